@@ -1,0 +1,38 @@
+"""Spatial covariance and smoothing operators for data assimilation, on MPI."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `hpccov --help` starts neither MPI nor numba.
+_MODULE_OF = {
+    "InputError": "errors",
+    "Operator": "operator",
+    "Grid": "parallel.grid",
+    "polyad": "shapes.polyads",
+    "Gaussian": "shapes.gaussian",
+    "Mixture": "shapes.gaussian",
+    "Matern": "shapes.matern",
+    "HyperGaussian": "shapes.hypergaussian",
+    "LineFilter": "filters.line",
+    "RadialFilter": "filters.radial",
+    "Covariance": "covariance.covariance",
+    "Smoother": "scattered.smoother",
+    "particle_weights": "scattered.particles",
+    "effective_sample_size": "scattered.particles",
+    "barnes": "analysis.barnes",
+    "response_filter": "analysis.response",
+}
+
+__all__ = sorted(_MODULE_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module 'hpccov' has no attribute {name!r}")
+    return getattr(import_module(f"hpccov.{_MODULE_OF[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

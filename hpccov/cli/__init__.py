@@ -1,0 +1,1 @@
+"""The `hpccov` command: one module a subcommand."""

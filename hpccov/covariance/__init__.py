@@ -1,0 +1,1 @@
+"""Covariances on a grid."""

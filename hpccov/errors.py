@@ -1,0 +1,68 @@
+"""Errors, and checks that name the argument and the index at fault."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+class InputError(ValueError):
+    """A bad argument or file. The command line exits with status 2 on it."""
+
+
+class PointError(InputError):
+    """A bad value at one index of an array argument.
+
+    Code that knows nothing of ranks raises it with a local index, and
+    `Grid.checking` moves that to the whole grid's.
+    """
+
+    def __init__(self, problem: str, index: Sequence[int]) -> None:
+        self.problem = problem
+        self.index = tuple(int(i) for i in index)
+        super().__init__(problem, self.index)
+
+    def __str__(self) -> str:
+        return f"{self.problem} at index {self.index}" if self.index else self.problem
+
+
+def require(good: ArrayLike, problem: str, values: ArrayLike | None = None) -> None:
+    """Raise PointError at the first index where `good` is false, quoting `values` there."""
+    good = np.asarray(good)
+    if good.all():
+        return
+    index = np.unravel_index(np.argmin(good), good.shape)
+    if values is not None:
+        problem += f" ({np.asarray(values)[index]:.6g})"
+    raise PointError(problem, [int(i) for i in index])
+
+
+def real_array(name: str, value: ArrayLike) -> np.ndarray:
+    """Return `value` as a floating-point array, copied only if it is not one already."""
+    if isinstance(value, np.ma.MaskedArray):
+        # What lies under a mask is a fill value, which must not pass for data.
+        value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise InputError(f"{name} is not a regular array: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must be real numbers, not {value!r:.60}")
+    return array if array.dtype in (np.float32, np.float64) else array.astype(np.float64)
+
+
+def finite_array(name: str, value: ArrayLike) -> np.ndarray:
+    """Return `value` as a float64 array, refusing NaN and infinity."""
+    array = real_array(name, value).astype(np.float64, copy=False)
+    require(np.isfinite(array), f"{name} is not finite", array)
+    return array
+
+
+def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:
+    """Return `value` as an int, refusing other types and values outside [least, most]."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise InputError(f"{name} must be a whole number, not {value!r}")
+    if value < least or (most is not None and value > most):
+        allowed = f"at least {least}" if most is None else f"from {least} to {most}"
+        raise InputError(f"{name} must be {allowed}, not {value}")
+    return int(value)

@@ -1,0 +1,1 @@
+"""Smoothing filters on a grid, grid transfers, and their compiled loops."""

@@ -1,0 +1,1 @@
+"""Fields, observations and model files."""

@@ -1,0 +1,140 @@
+"""Linear operators with exact transposes, and their algebra."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpccov.errors import InputError, finite_array
+
+
+class Space(ABC):
+    """The arrays that an operator takes or gives: `(..., *local_shape)` on each rank."""
+
+    local_shape: tuple[int, ...]
+
+    @abstractmethod
+    def checked(self, x: ArrayLike) -> np.ndarray:
+        """Return `x` as a float array, or raise InputError on every rank. Collective."""
+
+
+class Operator(ABC):
+    """A linear map A from `domain` to `codomain`: `A @ x`, `A.T`, `A @ B`, `A + B`, `2 * A`.
+
+    Applying one is collective. Leading axes of `x` are a batch, and `x` is never changed.
+    """
+
+    domain: Space
+    codomain: Space
+
+    # Makes NumPy scalars defer to __rmul__ instead of wrapping the operator in an array.
+    __array_ufunc__ = None
+
+    @abstractmethod
+    def _forward(self, x: np.ndarray) -> np.ndarray:
+        """Return A x in a new array, for an `x` that is already checked."""
+
+    @abstractmethod
+    def _transpose(self, y: np.ndarray) -> np.ndarray:
+        """Return Aᵀ y in a new array, for a `y` that is already checked."""
+
+    def apply(self, x: ArrayLike, *, check: bool = True) -> np.ndarray:
+        """Return A x.
+
+        The check of `x` is the only step that involves all ranks at once. A solver whose
+        vectors are known to be sound can leave it out, and then talks to neighbours only.
+        """
+        return self._forward(self.domain.checked(x) if check else np.asarray(x))
+
+    @property
+    def T(self) -> Operator:
+        """The exact transpose."""
+        return Transpose(self)
+
+    @overload
+    def __matmul__(self, other: Operator) -> Operator: ...
+    @overload
+    def __matmul__(self, other: ArrayLike) -> np.ndarray: ...
+    def __matmul__(self, other: Operator | ArrayLike) -> Operator | np.ndarray:
+        return Product(self, other) if isinstance(other, Operator) else self.apply(other)
+
+    def __add__(self, other: Operator) -> Operator:
+        return Sum(self, other) if isinstance(other, Operator) else NotImplemented
+
+    def __mul__(self, factor: float) -> Operator:
+        if isinstance(factor, Operator) or np.ndim(factor) != 0:
+            return NotImplemented
+        return Product(Diagonal(self.codomain, float(finite_array("factor", factor))), self)
+
+    __rmul__ = __mul__
+
+
+class Transpose(Operator):
+    """Aᵀ."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
+        self.domain, self.codomain = operator.codomain, operator.domain
+
+    def _forward(self, x: np.ndarray) -> np.ndarray:
+        return self._operator._transpose(x)
+
+    def _transpose(self, y: np.ndarray) -> np.ndarray:
+        return self._operator._forward(y)
+
+    @property
+    def T(self) -> Operator:
+        return self._operator
+
+
+class Product(Operator):
+    """A B."""
+
+    def __init__(self, left: Operator, right: Operator) -> None:
+        _require_same("multiply", left.domain, right.codomain)
+        self._left, self._right = left, right
+        self.domain, self.codomain = right.domain, left.codomain
+
+    def _forward(self, x: np.ndarray) -> np.ndarray:
+        return self._left._forward(self._right._forward(x))
+
+    def _transpose(self, y: np.ndarray) -> np.ndarray:
+        return self._right._transpose(self._left._transpose(y))
+
+
+class Sum(Operator):
+    """A + B."""
+
+    def __init__(self, left: Operator, right: Operator) -> None:
+        _require_same("add", left.domain, right.domain)
+        _require_same("add", left.codomain, right.codomain)
+        self._left, self._right = left, right
+        self.domain, self.codomain = left.domain, left.codomain
+
+    def _forward(self, x: np.ndarray) -> np.ndarray:
+        return self._left._forward(x) + self._right._forward(x)
+
+    def _transpose(self, y: np.ndarray) -> np.ndarray:
+        return self._left._transpose(y) + self._right._transpose(y)
+
+
+class Diagonal(Operator):
+    """Multiplication by `factor`, a number or an array that broadcasts against the block."""
+
+    def __init__(self, space: Space, factor: float | np.ndarray) -> None:
+        self.domain = self.codomain = space
+        self.factor = factor
+
+    def _forward(self, x: np.ndarray) -> np.ndarray:
+        return x * np.asarray(self.factor, x.dtype)
+
+    _transpose = _forward
+
+
+def _require_same(verb: str, first: Space, second: Space) -> None:
+    # Spaces compare by global properties, so all ranks reach the same verdict unaided.
+    if first != second:
+        raise InputError(f"cannot {verb} operators on different spaces: {first} and {second}")

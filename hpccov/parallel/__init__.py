@@ -1,0 +1,1 @@
+"""Grids over ranks, their exchanges, and failing together."""

@@ -1,0 +1,80 @@
+"""Which rank owns which points: pure arithmetic, with no communication."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import prod
+
+Box = tuple[tuple[int, int], ...]
+"""A (start, stop) of global indices on each axis."""
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Tile t of an axis holds indices `edges[axis][t]` up to `edges[axis][t + 1]`.
+
+    Ranks number the tiles in C order. A tile may be empty.
+    """
+
+    edges: tuple[tuple[int, ...], ...]
+    periodic: tuple[bool, ...]
+
+    @classmethod
+    def balanced(cls, shape: tuple[int, ...], periodic: tuple[bool, ...], ranks: int) -> Partition:
+        """Split the last two axes into `ranks` tiles, as even and as compact as possible."""
+        tiles = (1,) * (len(shape) - 2) + _tile_counts(shape[-2:], ranks)
+        edges = tuple(
+            tuple(-(-size * t // count) for t in range(count + 1))
+            for size, count in zip(shape, tiles, strict=True)
+        )
+        return cls(edges, periodic)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(edges[-1] for edges in self.edges)
+
+    @property
+    def tiles(self) -> tuple[int, ...]:
+        """The number of tiles along each axis."""
+        return tuple(len(edges) - 1 for edges in self.edges)
+
+    def tile_of(self, rank: int) -> tuple[int, ...]:
+        tiles = self.tiles
+        return tuple(rank // prod(tiles[a + 1 :]) % count for a, count in enumerate(tiles))
+
+    def rank_of(self, tile: tuple[int, ...]) -> int:
+        tiles = self.tiles
+        return sum(t * prod(tiles[axis + 1 :]) for axis, t in enumerate(tile))
+
+    def box(self, rank: int) -> Box:
+        return tuple((e[t], e[t + 1]) for e, t in zip(self.edges, self.tile_of(rank), strict=True))
+
+    def owners(self, axis: int, start: int, stop: int) -> Iterator[tuple[int, int, int, int]]:
+        """Cut a range into (tile, offset in the tile, offset in the range, length) pieces.
+
+        The range wraps round a periodic axis as often as it needs, and is clipped to a closed one.
+        """
+        edges = self.edges[axis]
+        size = edges[-1]
+        at, end = (start, stop) if self.periodic[axis] else (max(start, 0), min(stop, size))
+        while at < end:
+            index = at % size
+            tile = bisect_right(edges, index) - 1
+            length = min(edges[tile + 1] - index, end - at)
+            yield tile, index - edges[tile], at - start, length
+            at += length
+
+
+def _tile_counts(shape: tuple[int, ...], ranks: int) -> tuple[int, ...]:
+    if len(shape) == 1:
+        return (ranks,)
+
+    def cost(columns: int) -> tuple[float, int]:
+        height, width = -(-shape[0] // (ranks // columns)), -(-shape[1] // columns)
+        # A tile with a typical halo. Short rows also waste vector lanes, so x counts for more.
+        return (height + 8) * (width + 24), columns
+
+    columns = min((n for n in range(1, ranks + 1) if ranks % n == 0), key=cost)
+    return ranks // columns, columns

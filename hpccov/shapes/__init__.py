@@ -1,0 +1,1 @@
+"""Mathematics only: no ranks, no files."""

@@ -1,0 +1,143 @@
+"""Correlation shapes. Each one is a positive mixture of Gaussians."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpccov.errors import InputError, finite_array, real_array, require
+
+Length = ArrayLike | Sequence[ArrayLike]
+
+
+class Component(NamedTuple):
+    """One Gaussian of a shape. Both arrays broadcast against the local block."""
+
+    weight: np.ndarray
+    """Its share of the variance."""
+    aspect: np.ndarray
+    """The correlation's second moment, `(..., d, d)`. A diagonal entry may be infinite."""
+
+
+class Shape(ABC):
+    """A correlation function.
+
+    Fields in a shape are one rank's blocks, so they are checked only when a covariance asks
+    for the components: there a fault can be raised on every rank, with its grid index.
+    """
+
+    @abstractmethod
+    def components(self, ndim: int) -> list[Component]:
+        """Return the Gaussians on `ndim` axes, as many on every rank, with weights summing to 1."""
+
+
+class Gaussian(Shape):
+    """exp(-r²/2L²) for a `length` L, or exp(-rᵀA⁻¹r/2) for an `aspect` tensor A.
+
+    `length` is a number, a field, or a sequence of these, one for each axis. A length of 0
+    means no correlation along that axis, and infinity full correlation.
+    """
+
+    def __init__(self, length: Length | None = None, *, aspect: ArrayLike | None = None) -> None:
+        self.length, self.aspect = length, aspect
+        check_size_arguments(length, aspect)
+
+    def components(self, ndim: int) -> list[Component]:
+        return [Component(np.ones(()), aspect_from(self.length, self.aspect, ndim))]
+
+
+class Mixture(Shape):
+    """A sum of shapes from (weight, shape) pairs.
+
+    Weights are numbers or fields. They are shares of the variance: each is divided by their sum.
+    """
+
+    def __init__(self, terms: Iterable[tuple[ArrayLike, Shape]]) -> None:
+        self.terms = list(terms)
+        if not self.terms:
+            raise InputError("a Mixture needs at least one (weight, shape) term")
+        for number, term in enumerate(self.terms):
+            if not (isinstance(term, Sequence) and len(term) == 2 and isinstance(term[1], Shape)):
+                raise InputError(f"term {number} of the Mixture is not a (weight, shape) pair")
+        if all(np.ndim(weight) == 0 for weight, _ in self.terms):
+            self._shares()
+
+    def _shares(self) -> list[np.ndarray]:
+        weights = []
+        for number, (value, _) in enumerate(self.terms):
+            weights.append(finite_array(f"weight {number}", value))
+            require(weights[-1] >= 0, f"weight {number} is negative", weights[-1])
+        total = np.sum(_broadcast("weights", weights), axis=0)
+        require(total > 0, "the weights are all zero")
+        return [weight / total for weight in weights]
+
+    def components(self, ndim: int) -> list[Component]:
+        return [
+            Component(share * weight, aspect)
+            for share, (_, shape) in zip(self._shares(), self.terms, strict=True)
+            for weight, aspect in shape.components(ndim)
+        ]
+
+
+def check_size_arguments(length: Length | None, aspect: ArrayLike | None) -> None:
+    """Demand exactly one of the two, and check at once lengths that are plain numbers."""
+    if (length is None) == (aspect is None):
+        raise InputError("give either length or aspect")
+    if length is not None:
+        values = length if isinstance(length, list | tuple) else [length]
+        if all(np.ndim(value) == 0 for value in values):
+            _lengths(length, len(values))
+
+
+def aspect_from(length: Length | None, aspect: ArrayLike | None, ndim: int) -> np.ndarray:
+    """Return the `(..., ndim, ndim)` tensor that a shape's `length` or `aspect` stands for."""
+    if length is None:
+        assert aspect is not None
+        return checked_aspect(aspect, ndim)
+    lengths = _broadcast("lengths", _lengths(length, ndim))
+    tensor = np.zeros((*lengths[0].shape, ndim, ndim))
+    for axis, value in enumerate(lengths):
+        tensor[..., axis, axis] = value**2
+    return tensor
+
+
+def checked_aspect(aspect: ArrayLike, ndim: int | None = None) -> np.ndarray:
+    """Return `aspect` as float64, refusing all but symmetric positive semi-definite tensors."""
+    # Loads numba, which shapes given by their lengths do without.
+    from hpccov.shapes.tensors import require_semidefinite
+
+    tensor = real_array("aspect", aspect)
+    size = ndim or (tensor.shape[-1] if tensor.ndim else 0)
+    if tensor.shape[-2:] != (size, size) or not 1 <= size <= 4:
+        wanted = f"({ndim}, {ndim})" if ndim else "(d, d) with d from 1 to 4"
+        raise InputError(f"aspect has shape {tensor.shape}; it must end in {wanted}")
+    return require_semidefinite(tensor)
+
+
+def _lengths(length: Length, ndim: int) -> list[np.ndarray]:
+    per_axis = isinstance(length, list | tuple) or (np.ndim(length) == 1 and ndim > 1)
+    values = list(length) if per_axis else [length] * ndim  # type: ignore[arg-type]
+    if len(values) != ndim:
+        raise InputError(f"length has {len(values)} values for {ndim} axes")
+    lengths = []
+    for axis, value in enumerate(values):
+        name = f"length of axis {axis}" if per_axis else "length"
+        array = real_array(name, value).astype(np.float64)
+        if array.ndim == 1:
+            array = array.reshape((-1,) + (1,) * (ndim - 1 - axis))
+        require(~np.isnan(array), f"{name} is not a number")
+        require(array >= 0, f"{name} is negative", array)
+        lengths.append(array)
+    return lengths
+
+
+def _broadcast(name: str, arrays: list[np.ndarray]) -> Sequence[np.ndarray]:
+    try:
+        return np.broadcast_arrays(*arrays)
+    except ValueError:
+        shapes = ", ".join(str(array.shape) for array in arrays)
+        raise InputError(f"the {name} have shapes that do not broadcast: {shapes}") from None
