@@ -1,0 +1,112 @@
+"""Output that appears under its name only when it is complete."""
+
+import os
+import secrets
+import subprocess
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+from hpccov.errors import InputError
+from hpccov.parallel.failure import together
+
+PathLike = str | os.PathLike[str]
+
+_unfinished: set[Path] = set()
+
+
+def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
+    """Return the file that `path` stands for, refusing one that cannot or must not be written.
+
+    Call it before long work, so that a wrong name costs nothing.
+    """
+    target = Path(os.path.realpath(path))
+    if target.is_dir() or os.fspath(path).endswith(os.sep):
+        raise InputError(f"cannot write {path}: it is a folder")
+    if not target.parent.is_dir():
+        raise InputError(f"cannot write {path}: there is no folder {target.parent}")
+    if not os.access(target.parent, os.W_OK | os.X_OK):
+        raise InputError(f"cannot write {path}: the folder {target.parent} is not writable")
+    if target.exists():
+        if not target.is_file():
+            raise InputError(f"cannot write {path}: it is not a regular file")
+        if any(os.path.exists(source) and target.samefile(source) for source in inputs):
+            raise InputError(f"the output {path} would replace an input; choose another name")
+    return target
+
+
+@contextmanager
+def atomic_output(
+    path: PathLike, comm: MPI.Intracomm = MPI.COMM_SELF, inputs: Iterable[PathLike] = ()
+) -> Iterator[Path]:
+    """Yield a hidden, empty file beside `path`, which takes that name if the block succeeds.
+
+    `path` may not be one of `inputs`. Collective over `comm`, by default this rank alone.
+    """
+    draft = janitor = None
+    try:
+        with together(comm), naming_failures(path):
+            if comm.rank == 0:
+                target = check_output(path, inputs)
+                draft = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.partial")
+                janitor = _start_janitor(draft)
+                draft.touch(exist_ok=False)
+        draft = comm.bcast(draft)
+        _unfinished.add(draft)
+        with naming_failures(path):
+            yield draft
+        # No rank may still be writing when the name changes.
+        comm.Barrier()
+        with together(comm), naming_failures(path):
+            if comm.rank == 0:
+                draft.replace(target)
+    finally:
+        if draft is not None:
+            _unfinished.discard(draft)
+            if comm.rank == 0:
+                _remove(draft)
+        if janitor is not None:
+            janitor.kill()
+            janitor.communicate()
+
+
+def discard_unfinished() -> None:
+    """Remove the drafts of all outputs under way. For a process that is about to be ended."""
+    for draft in list(_unfinished):
+        _remove(draft)
+
+
+@contextmanager
+def naming_failures(path: PathLike) -> Iterator[None]:
+    """Reword the system's refusals, which would name the draft or no file at all."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None:
+            raise
+        reworded = OSError(f"cannot write {path}: {os.strerror(error.errno)}")
+        reworded.__dict__.update(error.__dict__)
+        raise reworded from None
+
+
+def _remove(draft: Path) -> None:
+    with suppress(OSError):
+        draft.unlink()
+
+
+def _start_janitor(draft: Path) -> subprocess.Popen[bytes] | None:
+    # When one rank dies, launchers kill the others outright. This shell outlives them: its
+    # `read` returns once our end of the pipe has closed.
+    script = 'trap "" HUP INT TERM; read _; rm -f -- "$1"'
+    try:
+        return subprocess.Popen(
+            ["/bin/sh", "-c", script, "sh", draft],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+        )
+    except OSError:
+        return None
