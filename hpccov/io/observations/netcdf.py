@@ -1,0 +1,280 @@
+"""Station netCDF (CF point, time-series and ragged layouts; ROMS) and IODA, as a table.
+
+The rows are the elements of the value's variable. Every variable that varies along no other
+axis is a column, repeated as needed.
+"""
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from math import prod
+
+import numpy as np
+
+from hpccov.errors import InputError
+from hpccov.io.observations import names
+from hpccov.io.observations.decoding import require_room
+from hpccov.io.observations.request import Request
+from hpccov.io.observations.table import ArrayColumn, Column, Table, index_of
+from hpccov.io.source import open_source
+from hpccov.io.variable import Variable
+
+_IODA_MEMBER_GROUP = re.compile(r"hofx\d*_\d+|hofx\d+", re.IGNORECASE)
+_POSITION_UNITS = {"degreesnorth": "latitude", "degreenorth": "latitude", "degreesn": "latitude"}
+_POSITION_UNITS |= {"degreeseast": "longitude", "degreeeast": "longitude", "degreese": "longitude"}
+
+Index = dict[str, np.ndarray]
+"""For each dimension, where along it each row lies."""
+Links = dict[str, tuple[str, np.ndarray]]
+"""CF's ragged arrays: for a dimension, its owners' dimension and each element's owner."""
+Reader = Callable[[Variable], np.ndarray]
+
+
+def read_netcdf(path: str, request: Request) -> Table:
+    with open_source(path) as source:
+
+        def read(variable: Variable) -> np.ndarray:
+            return _decoded(variable, source.stored(variable.name))
+
+        variables = _regular(source.variables)
+        stations = _station_dimensions(path, variables, request)
+        links = _ragged_links(path, variables, read)
+        value = _value_name(path, variables, stations, links, request)
+        axes, shape = variables[value].dims, variables[value].shape
+        reached = _reachable(axes, links)
+        kept = {
+            name: variable
+            for name, variable in variables.items()
+            if _is_column(name, variable, reached) and not _is_ioda_scale(name, variables)
+        }
+        ensemble = _ensemble_name(variables, axes, request) if request.needs_members else None
+        held = [*kept.values(), *([variables[ensemble]] if ensemble else [])]
+        require_room(path, 8 * (prod(shape) * len(axes) + sum(prod(v.shape) for v in held)))
+        index = _row_index(axes, shape, links)
+        columns = {name: _column(name, v, read(v), index) for name, v in kept.items()}
+        members = _members(variables[ensemble], read, index) if ensemble else []
+
+    extra = [axis for axis in axes if axis not in stations and axis not in links]
+    for axis in extra:
+        columns.setdefault(axis, ArrayColumn(axis, partial(np.asarray, index[axis])))
+
+    def place(row: int) -> str:
+        return ", ".join(f"{axis} {index[axis][row]}" for axis in axes)
+
+    table = Table(path, "netCDF", [*columns.values(), *members], prod(shape), place)
+    table.roles["value"], table.members = columns[value], members
+    table.extra_axes = [columns[axis] for axis in extra]
+    if value.startswith("ObsValue/"):
+        _give_ioda_roles(table, columns, value.removeprefix("ObsValue/"))
+    return table
+
+
+def _regular(stored: dict[str, Variable]) -> dict[str, Variable]:
+    # IODA's first version wrote "name@Group".
+    variables = {"/".join(reversed(name.split("@"))): v for name, v in stored.items()}
+    # Plain HDF5 names no axes, so each vector seems to lie along an axis of its own.
+    vectors = {name: v for name, v in variables.items() if len(v.dims) == 1}
+    own = [v.dims[0] == v.name.rpartition("/")[2] for v in vectors.values()]
+    if all(own) and len({v.shape for v in vectors.values()}) < len(vectors) - 1:
+        return variables | {n: replace(v, dims=(f"dim{v.shape[0]}",)) for n, v in vectors.items()}
+    return variables
+
+
+def _standard_name(variable: Variable) -> str:
+    by_units = _POSITION_UNITS.get(names.key(variable.text("units")), "")
+    return variable.text("standard_name") or by_units
+
+
+def _data_dimensions(variable: Variable) -> tuple[str, ...]:
+    """The dimensions but for the one that runs along the letters of a string."""
+    return variable.dims[:-1] if variable.dtype == "S1" else variable.dims
+
+
+def _station_dimensions(path: str, variables: dict[str, Variable], request: Request) -> set[str]:
+    """Return the dimensions that positions vary along."""
+    known = list(variables)
+
+    def find(given: str | None, usual: re.Pattern[str], flag: str) -> Variable | None:
+        if given:
+            return variables[known[index_of(given, known, flag, path)]]
+        for name, variable in variables.items():
+            if names.is_called(usual, name, _standard_name(variable)):
+                return variable
+        return None
+
+    found = [
+        find(request.lat, names.LATITUDE, "--lat"),
+        find(request.lon, names.LONGITUDE, "--lon"),
+    ]
+    if request.coordinates:
+        found = [find(name, names.PLANAR[0], "--coordinates") for name in request.coordinates]
+    elif None in found:
+        found = [find(None, names.PLANAR[0], "")]
+    if None in found:
+        raise InputError(
+            f"{path} has no latitude and longitude, or x and y, among {names.listing(known)}: "
+            "name them with --lat and --lon, or --coordinates"
+        )
+    return {axis for variable in found if variable for axis in variable.dims}
+
+
+def _ragged_links(path: str, variables: dict[str, Variable], read: Reader) -> Links:
+    sizes = {a: n for v in variables.values() for a, n in zip(v.dims, v.shape, strict=True)}
+    links = {}
+    for name, variable in variables.items():
+        samples, owners = variable.text("sample_dimension"), variable.text("instance_dimension")
+        if len(variable.dims) != 1 or (samples or owners) not in sizes:
+            continue
+        require_room(path, 8 * (variable.shape[0] + sizes[samples or owners]))
+        numbers = np.ma.filled(read(variable), 0 if samples else -1).astype(np.int64)
+        if samples and numbers.min(initial=0) >= 0 and numbers.sum() == sizes[samples]:
+            links[samples] = variable.dims[0], np.repeat(np.arange(len(numbers)), numbers)
+        elif owners and np.all((numbers >= 0) & (numbers < sizes[owners])):
+            links[variable.dims[0]] = owners, numbers
+        else:
+            raise InputError(f"{path}: the ragged array {name} does not fit {samples or owners}")
+    return links
+
+
+def _reachable(axes: tuple[str, ...], links: Links) -> list[str]:
+    reached = list(axes)
+    for axis in reached:
+        if axis in links and links[axis][0] not in reached:
+            reached.append(links[axis][0])
+    return reached
+
+
+def _row_index(axes: tuple[str, ...], shape: tuple[int, ...], links: Links) -> Index:
+    index = dict(zip(axes, np.indices(shape).reshape(len(shape), -1), strict=True))
+    for axis in _reachable(axes, links):
+        if axis in links:
+            index.setdefault(links[axis][0], links[axis][1][index[axis]])
+    return index
+
+
+def _is_column(name: str, variable: Variable, reached: list[str]) -> bool:
+    return variable.dtype.kind in "iufSUO" and set(_data_dimensions(variable)) <= set(reached)
+
+
+def _is_ioda_scale(name: str, variables: dict[str, Variable]) -> bool:
+    """IODA's variables for its dimensions hold nothing, but for channel numbers."""
+    own = variables[name].dims == (name,) and "chan" not in name.lower()
+    return own and any(other.startswith("ObsValue/") for other in variables)
+
+
+def _value_name(
+    path: str,
+    variables: dict[str, Variable],
+    stations: set[str],
+    links: Links,
+    request: Request,
+) -> str:
+    placed = [
+        name
+        for name, v in variables.items()
+        if v.dtype.kind in "iuf" and v.shape and stations <= set(_reachable(v.dims, links))
+    ]
+    if request.value:
+        known = list(variables)
+        name = known[index_of(request.value, known, "--value", path)]
+        if name not in placed:
+            raise InputError(
+                f"--value: {name} in {path} is not a number at each position; "
+                f"these are: {names.listing(placed)}"
+            )
+        return name
+    others = (names.LATITUDE, names.LONGITUDE, *names.PLANAR[:2], *names.NOT_VALUES)
+    choices = (
+        [name for name in placed if name.startswith("ObsValue/")]
+        or [name for name in placed if names.GENERIC_VALUE.fullmatch(names.key(name))]
+        or [
+            name
+            for name in placed
+            if not any(usual.fullmatch(names.key(name)) for usual in others)
+            and _standard_name(variables[name]) not in ("latitude", "longitude")
+            and not {"sample_dimension", "instance_dimension"} & set(variables[name].attrs)
+        ]
+    )
+    if len(choices) != 1:
+        shown = names.listing(name.removeprefix("ObsValue/") for name in choices or variables)
+        raise InputError(f"choose the variable of {path} with --value: {shown}")
+    return choices[0]
+
+
+def _decoded(variable: Variable, data: np.ndarray) -> np.ndarray:
+    """Return strings as objects, and numbers unpacked, with the missing ones masked."""
+    if data.dtype.kind not in "iuf":
+        if data.dtype == "S1" and data.ndim:
+            data = np.ascontiguousarray(data).view(f"S{max(data.shape[-1], 1)}")[..., 0]
+        cells = (c.decode(errors="replace") if isinstance(c, bytes) else str(c) for c in data.flat)
+        fill = variable.text("_fillvalue")
+        cleaned = ["" if cell == fill else cell.replace("\0", "").strip() for cell in cells]
+        return np.array(cleaned, dtype=object).reshape(data.shape)
+    values = variable.decode(data, np.float64)
+    packed = {"scale_factor", "add_offset", "_Unsigned"} & set(variable.attrs)
+    # The stored type is kept, so that a table written back shows no more digits than it had.
+    # IODA fills with nearly the largest float32, and does not always say so.
+    return np.ma.MaskedArray(values if packed else data, ~(abs(values) < 9e36))
+
+
+def _by_row(data: np.ndarray, axes: tuple[str, ...], index: Index) -> Callable[[], np.ndarray]:
+    if not axes:
+        return lambda: data.reshape(1).repeat(len(next(iter(index.values()))))
+    return lambda: data[tuple(index[axis] for axis in axes)]
+
+
+def _column(name: str, variable: Variable, data: np.ndarray, index: Index) -> Column:
+    codes = np.ravel(variable.attrs.get("flag_values", []))
+    meanings = variable.text("flag_meanings").split()
+    labelled = codes.dtype.kind in "iuf" and len(codes) == len(meanings)
+    column = ArrayColumn(
+        name,
+        _by_row(data, _data_dimensions(variable), index),
+        variable.text("units"),
+        _standard_name(variable),
+        dict(zip(codes.tolist(), meanings, strict=True)) if labelled else None,
+    )
+    column.is_variance = "variance" in variable.text("long_name").lower()
+    return column
+
+
+def _ensemble_name(variables: dict[str, Variable], axes: tuple[str, ...], request: Request) -> str:
+    """Return the one variable with the value's axes and a member axis, or ""."""
+    found = []
+    for name, variable in variables.items():
+        more = [axis for axis in variable.dims if axis not in axes]
+        if len(more) == 1 and len(variable.dims) == len(axes) + 1:
+            usual = not request.members and names.MEMBER_AXIS.fullmatch(names.key(more[0]))
+            found += [name] if usual or name == request.members else []
+    return found[0] if len(found) == 1 else ""
+
+
+def _members(variable: Variable, read: Reader, index: Index) -> list[Column]:
+    axes = tuple(axis for axis in variable.dims if axis in index)
+    along = next(at for at, axis in enumerate(variable.dims) if axis not in index)
+    name, data = variable.name, read(variable)
+    return [
+        ArrayColumn(f"{name}_{member + 1}", _by_row(data.take(member, along), axes, index))
+        for member in range(variable.shape[along])
+    ]
+
+
+def _give_ioda_roles(table: Table, columns: dict[str, Column], variable: str) -> None:
+    table.format = "IODA"
+    groups = {
+        name.partition("/")[0]: column
+        for name, column in columns.items()
+        if name.partition("/")[2] == variable
+    }
+    for role, group in (("error", "ObsError"), ("type", "ObsType")):
+        if group in groups:
+            table.roles[role] = groups[group]
+    # JEDI passes only 0; before it has run, NCEP's marks up to 3 are the usable ones.
+    for group, good in (("PreQC", (0, 1, 2, 3)), ("EffectiveQC", (0,))):
+        if group in groups:
+            table.roles["qc"], table.good_qc = groups[group], good
+    numbered = sorted(filter(_IODA_MEMBER_GROUP.fullmatch, groups), key=lambda g: (len(g), g))
+    # hofx0_N are the members before the analysis, and hofx1_N those after it.
+    priors = [group for group in numbered if group.startswith("hofx0_")] or numbered
+    table.members = table.members or [groups[group] for group in priors]
