@@ -131,7 +131,8 @@ class Diagonal(Operator):
     def _forward(self, x: np.ndarray) -> np.ndarray:
         return x * np.asarray(self.factor, x.dtype)
 
-    _transpose = _forward
+    def _transpose(self, y: np.ndarray) -> np.ndarray:
+        return self._forward(y)
 
 
 def _require_same(verb: str, first: Space, second: Space) -> None:

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hpccov.errors import InputError, finite_array, real_array, require
+from hpccov.shapes.separation import checked_offset, squared_radius
 
-Length = ArrayLike | Sequence[ArrayLike]
+Length = Any
+"""A number, a field, or a sequence of these with one for each axis."""
 
 
 class Component(NamedTuple):
@@ -21,6 +23,10 @@ class Component(NamedTuple):
     """Its share of the variance."""
     aspect: np.ndarray
     """The correlation's second moment, `(..., d, d)`. A diagonal entry may be infinite."""
+    steps: float = np.inf
+    """Implicit diffusion steps in its square root. Only `for_filter("diffusion")` sets any."""
+    helmholtz: np.ndarray | None = None
+    """s in the weight 1 - ∇·(s aspect ∇) between the two halves of the filter."""
 
 
 class Shape(ABC):
@@ -33,6 +39,18 @@ class Shape(ABC):
     @abstractmethod
     def components(self, ndim: int) -> list[Component]:
         """Return the Gaussians on `ndim` axes, as many on every rank, with weights summing to 1."""
+
+    def for_filter(self, method: str, order: int) -> Shape:
+        """Return the shape whose components come closest to this one through these filters."""
+        return self
+
+    def correlation(self, offset: ArrayLike) -> np.ndarray:
+        """Return the function itself at separations `(..., d)`, in the units of the lengths."""
+        offset = checked_offset(offset)
+        total = np.zeros(())
+        for part in self.components(offset.shape[-1]):
+            total = total + part.weight * np.exp(-squared_radius(offset, part.aspect) / 2)
+        return total
 
 
 class Gaussian(Shape):
@@ -77,10 +95,17 @@ class Mixture(Shape):
 
     def components(self, ndim: int) -> list[Component]:
         return [
-            Component(share * weight, aspect)
+            part._replace(weight=share * part.weight)
             for share, (_, shape) in zip(self._shares(), self.terms, strict=True)
-            for weight, aspect in shape.components(ndim)
+            for part in shape.components(ndim)
         ]
+
+    def for_filter(self, method: str, order: int) -> Shape:
+        return Mixture((weight, shape.for_filter(method, order)) for weight, shape in self.terms)
+
+    def correlation(self, offset: ArrayLike) -> np.ndarray:
+        pairs = zip(self._shares(), self.terms, strict=True)
+        return sum((share * shape.correlation(offset) for share, (_, shape) in pairs), np.zeros(()))
 
 
 def check_size_arguments(length: Length | None, aspect: ArrayLike | None) -> None:
@@ -120,7 +145,7 @@ def checked_aspect(aspect: ArrayLike, ndim: int | None = None) -> np.ndarray:
 
 def _lengths(length: Length, ndim: int) -> list[np.ndarray]:
     per_axis = isinstance(length, list | tuple) or (np.ndim(length) == 1 and ndim > 1)
-    values = list(length) if per_axis else [length] * ndim  # type: ignore[arg-type]
+    values = list(length) if per_axis else [length] * ndim
     if len(values) != ndim:
         raise InputError(f"length has {len(values)} values for {ndim} axes")
     lengths = []
