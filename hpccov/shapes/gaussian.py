@@ -130,6 +130,21 @@ def aspect_from(length: Length | None, aspect: ArrayLike | None, ndim: int) -> n
     return tensor
 
 
+def smoothed_axes(length: Length | None, aspect: ArrayLike | None, ndim: int) -> np.ndarray:
+    """Return False for each axis whose length is the constant 0 or infinity, else True.
+
+    A field counts whatever it holds, since a rank sees only its own block of it.
+    """
+    if length is None and np.ndim(aspect) > 2:  # type: ignore[arg-type]
+        return np.ones(ndim, bool)
+    if isinstance(length, list | tuple):
+        length = [1.0 if np.ndim(value) else value for value in length]
+    elif length is not None and np.ndim(length) > (ndim > 1):
+        return np.ones(ndim, bool)
+    moments = np.diag(aspect_from(length, aspect, ndim))
+    return np.isfinite(moments) & (moments > 0)
+
+
 def checked_aspect(aspect: ArrayLike, ndim: int | None = None) -> np.ndarray:
     """Return `aspect` as float64, refusing all but symmetric positive semi-definite tensors."""
     # Loads numba, which shapes given by their lengths do without.

@@ -1,0 +1,106 @@
+"""Fat-tailed shapes: Gaussians dispersed about a central tensor in aspect space (Purser)."""
+
+from itertools import product
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpccov.errors import InputError, finite_array, whole_number
+from hpccov.shapes import aspect_space
+from hpccov.shapes.gaussian import (
+    Component,
+    Length,
+    Shape,
+    aspect_from,
+    check_size_arguments,
+    smoothed_axes,
+)
+
+_DEFAULT_TAIL = 0.5
+_MOST_COMPONENTS = 10_000
+# Of the eigenvalues of a V. At this the lengths of three nodes are a factor of 180 apart.
+_LARGEST = 6
+
+
+class HyperGaussian(Shape):
+    """The mean of |A|^(-1/4) exp(-rᵀA⁻¹r/2) over A = A₀^½ exp(Σ s_k V_k) A₀^½, with normal s_k.
+
+    The centre A₀ comes from `length` or `aspect`, as for a Gaussian, and may vary in space.
+    `tail` is the standard deviation of the logarithm of the length, V = 2·tail·I: the isotropic
+    fat tail. It is 0.5 unless it or `dispersion` is given. `dispersion` is one symmetric V
+    `(d, d)`, several `(k, d, d)`, or the tensor Σ V ⊗ V `(d, d, d, d)`. Each s_k takes `nodes`
+    Gauss-Hermite nodes (3 at rank one, else 2), and each of the nodes^rank terms costs a filter.
+    """
+
+    def __init__(
+        self,
+        length: Length | None = None,
+        *,
+        aspect: ArrayLike | None = None,
+        tail: float | None = None,
+        dispersion: ArrayLike | None = None,
+        nodes: int | None = None,
+    ) -> None:
+        check_size_arguments(length, aspect)
+        if tail is None:
+            tail = _DEFAULT_TAIL if dispersion is None else 0.0
+        if np.ndim(tail) or not 0 <= finite_array("tail", tail) <= _LARGEST / 2:
+            raise InputError(f"tail must be one number from 0 to {_LARGEST / 2:g}, not {tail!r}")
+        self.length, self.aspect, self.tail, self.dispersion = length, aspect, tail, dispersion
+        self._directions = [] if dispersion is None else _directions(dispersion)
+        if any(np.linalg.norm(direction, 2) > _LARGEST for direction in self._directions):
+            raise InputError(f"dispersion is too large: it is in logarithms, at most {_LARGEST}")
+        rank = len(self._directions) + (tail > 0)
+        self.nodes = (
+            (2 if rank > 1 else 3) if nodes is None else whole_number("nodes", nodes, 1, 100)
+        )
+        if self.nodes**rank > _MOST_COMPONENTS:
+            raise InputError(f"{self.nodes} nodes at rank {rank} make too many Gaussians")
+
+    def components(self, ndim: int) -> list[Component]:
+        centre = aspect_from(self.length, self.aspect, ndim)
+        if self.dispersion is not None and np.shape(self.dispersion)[-1] != ndim:
+            raise InputError(f"dispersion has shape {np.shape(self.dispersion)}, for {ndim} axes")
+        shares, tangents = self._quadrature(ndim)
+        if self._directions:
+            aspects = _carried(aspect_space.exp(tangents), centre)
+        else:
+            aspects = [centre * np.exp(np.diag(tangent)) for tangent in tangents]
+        return [Component(np.array(w), a) for w, a in zip(shares, aspects, strict=True)]
+
+    def _quadrature(self, ndim: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the shares of the variance, and the tangents at the identity."""
+        directions = list(self._directions)
+        if self.tail > 0:
+            directions.append(
+                2 * self.tail * np.diag(smoothed_axes(self.length, self.aspect, ndim))
+            )
+        nodes, weights = np.polynomial.hermite_e.hermegauss(self.nodes)
+        picks = np.array(list(product(range(self.nodes), repeat=len(directions))), int)
+        tangents = np.tensordot(nodes[picks], np.reshape(directions, (-1, ndim, ndim)), 1)
+        shares = weights[picks].prod(axis=1) * np.exp(-np.trace(tangents, 0, 1, 2) / 4)
+        return shares / shares.sum(), tangents
+
+
+def _directions(dispersion: ArrayLike) -> list[np.ndarray]:
+    tensor = aspect_space.symmetric("dispersion", dispersion)
+    d = tensor.shape[-1]
+    if tensor.ndim <= 3:
+        return [direction for direction in tensor.reshape(-1, d, d) if direction.any()]
+    if tensor.shape != (d,) * 4:
+        raise InputError(
+            f"dispersion has shape {tensor.shape}; it must be (d, d), (k, d, d) or (d, d, d, d)"
+        )
+    matrix = tensor.reshape(d * d, d * d)
+    values, vectors = np.linalg.eigh(matrix)
+    slack = 1e-10 * np.abs(values).max()
+    if values[0] < -slack or np.abs(matrix - matrix.T).max() > slack:
+        raise InputError("dispersion is not symmetric positive semi-definite in its index pairs")
+    return list((vectors * np.sqrt(np.abs(values))).T[values > slack].reshape(-1, d, d))
+
+
+def _carried(standard: np.ndarray, centre: np.ndarray) -> list[np.ndarray]:
+    """Move tensors from about the identity to about `centre`, by parallel transport."""
+    endless = np.isinf(centre)
+    root = aspect_space.sqrt(np.where(endless, 0.0, centre))
+    return [np.where(endless, np.inf, root @ tensor @ root) for tensor in standard]
