@@ -1,0 +1,61 @@
+"""The arguments that all filters take, checked and turned into units of cells."""
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from hpccov.errors import InputError, real_array, require
+from hpccov.parallel.grid import Grid
+from hpccov.shapes.gaussian import checked_aspect
+
+
+def cell_aspect(
+    grid: Grid, aspect: ArrayLike, mask: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return this rank's aspect in squared cells, and its mask as booleans. Collective.
+
+    Both have the grid's axes, of length 1 where they are constant. Where there is no data
+    the aspect need not be finite.
+    """
+    if not isinstance(grid, Grid):
+        raise InputError(f"grid must be a Grid, not {grid!r:.60}")
+    d = grid.ndim
+    with grid.checking():
+        present = real_array("mask", True if mask is None else mask)
+        present = grid.block("mask", present.reshape(present.shape or (1,)))
+        require((present == 0) | (present == 1), "mask is neither true nor false", present)
+        tensor = real_array("aspect", aspect)
+        if tensor.shape[-2:] != (d, d):
+            raise InputError(f"aspect has shape {tensor.shape}; it must end in ({d}, {d})")
+        if tensor.ndim > 2:
+            tensor = grid.block("aspect", tensor, trailing=2)
+            if not np.isfinite(tensor).all():
+                tensor = np.where(np.isfinite(tensor) | (present[..., None, None] > 0), tensor, 0)
+        tensor = grid.block("aspect", checked_aspect(tensor, d), trailing=2)
+    steps = np.stack(np.broadcast_arrays(*grid.spacing), axis=-1)
+    if (steps != 1).any():
+        tensor = tensor / (steps[..., :, None] * steps[..., None, :])
+    return tensor, present > 0
+
+
+def largest(grid: Grid, values: ArrayLike) -> np.ndarray:
+    """Return the elementwise maximum of a short vector over the ranks. Collective."""
+    result = np.array(values, np.float64)
+    grid.comm.Allreduce(MPI.IN_PLACE, result, op=MPI.MAX)
+    return result
+
+
+def filled(grid: Grid, coefficient: np.ndarray) -> np.ndarray:
+    """Return a coefficient at every point of the block, in a new float64 array."""
+    return np.array(np.broadcast_to(coefficient, grid.local_shape), np.float64, order="C")
+
+
+def flat_strides(shape: tuple[int, ...]) -> np.ndarray:
+    """Return the step in a flat C-ordered array of `shape` for one cell along each axis."""
+    return np.cumprod((1, *shape[:0:-1]))[::-1].astype(np.int64)
+
+
+def as_rows(x: np.ndarray, ndim: int) -> np.ndarray:
+    """Return fields of `ndim` axes as the float64 `(fields, points)` that compiled loops take."""
+    shape = int(np.prod(x.shape[:-ndim])), int(np.prod(x.shape[-ndim:]))
+    return np.require(x, np.float64, "CW").reshape(shape)
