@@ -1,5 +1,8 @@
 """The arguments that all filters take, checked and turned into units of cells."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
@@ -50,6 +53,11 @@ def filled(grid: Grid, coefficient: np.ndarray) -> np.ndarray:
     return np.array(np.broadcast_to(coefficient, grid.local_shape), np.float64, order="C")
 
 
+def interior(grid: Grid, starts: Iterable[int]) -> tuple[Any, ...]:
+    """Return the index of a block that begins at `starts` within padded fields."""
+    return (..., *(slice(s, s + n) for s, n in zip(starts, grid.local_shape, strict=True)))
+
+
 def flat_strides(shape: tuple[int, ...]) -> np.ndarray:
     """Return the step in a flat C-ordered array of `shape` for one cell along each axis."""
     return np.cumprod((1, *shape[:0:-1]))[::-1].astype(np.int64)
@@ -58,4 +66,4 @@ def flat_strides(shape: tuple[int, ...]) -> np.ndarray:
 def as_rows(x: np.ndarray, ndim: int) -> np.ndarray:
     """Return fields of `ndim` axes as the float64 `(fields, points)` that compiled loops take."""
     shape = int(np.prod(x.shape[:-ndim])), int(np.prod(x.shape[-ndim:]))
-    return np.require(x, np.float64, "CW").reshape(shape)
+    return np.require(x, np.float64, ["C", "W"]).reshape(shape)

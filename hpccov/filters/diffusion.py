@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy.fft import dct
 
 from hpccov.errors import InputError, real_array
-from hpccov.filters.arguments import as_rows, cell_aspect, filled, flat_strides, largest
+from hpccov.filters.arguments import as_rows, cell_aspect, filled, flat_strides, interior, largest
 from hpccov.jit import compiled
 from hpccov.operator import Operator
 from hpccov.parallel.grid import Grid
@@ -55,7 +55,7 @@ class DiffusionFilter(Operator):
         exchanged &= linked.diagonal()
         widths = np.where(exchanged, _DEPTH, linked.diagonal()).tolist()
         self._halo = Halo(grid, widths)
-        self._inner = tuple(slice(w, w + n) for w, n in zip(widths, grid.local_shape, strict=True))
+        self._inner = interior(grid, widths)
 
         volume = self._volumes(linked)
         self._offsets, self._links = self._conductances(tensor / 2, volume, linked)
@@ -92,7 +92,7 @@ class DiffusionFilter(Operator):
     def _refreshed(self, padded: np.ndarray) -> np.ndarray:
         """Return flat padded fields with their pads taken anew from their owners."""
         blocks = padded.reshape(*padded.shape[:-1], *self._halo.codomain.local_shape)
-        return self._halo._forward(blocks[(..., *self._inner)]).reshape(padded.shape)
+        return self._halo._forward(blocks[self._inner]).reshape(padded.shape)
 
     def _conductances(
         self, kappa: np.ndarray, volume: np.ndarray, linked: np.ndarray
@@ -103,7 +103,7 @@ class DiffusionFilter(Operator):
         opposite corners of gᵀκg, where g holds the differences towards that corner that stay
         on data. So a diagonal link needs a point with data beside it, and crosses no barrier.
         """
-        strides, axes = self._strides(), np.flatnonzero(linked.diagonal())
+        strides, axes = self._strides(), np.flatnonzero(linked.diagonal()).tolist()
         pairs = [(a, b) for a, b in combinations(axes, 2) if linked[a, b]]
         corner = _best_corner(kappa, pairs)
         wet = volume > 0
@@ -151,7 +151,7 @@ class DiffusionFilter(Operator):
             burst = terms[start : start + self._burst]
             last = start + self._burst >= len(terms)
             _recur(source, state, start, burst, last, self._offsets, self._links, self._gain)
-        return state[(len(terms) - 1) % 2].reshape(padded.shape)[(..., *self._inner)]
+        return state[(len(terms) - 1) % 2].reshape(padded.shape)[self._inner]
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
         return self._diffuse(np.where(self._present, x, np.float64(0))).astype(x.dtype)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpccov.errors import InputError
-from hpccov.filters.arguments import cell_aspect, filled, largest
+from hpccov.filters.arguments import cell_aspect, filled, interior, largest
 from hpccov.operator import Operator, Space
 from hpccov.parallel.grid import Grid
 from hpccov.parallel.halo import Halo
@@ -36,8 +36,7 @@ class HelmholtzFactor(Operator):
 
     def _cut(self, ahead: int | None = None) -> tuple:
         """Index the block in its padded array, moved one cell along the axis `ahead`."""
-        starts = (width + (a == ahead) for a, width in enumerate(self.reach))
-        return (..., *(slice(s, s + n) for s, n in zip(starts, self.grid.local_shape, strict=True)))
+        return interior(self.grid, (width + (a == ahead) for a, width in enumerate(self.reach)))
 
     def _weight(self, axis: int, part: int, dtype: np.dtype) -> np.ndarray:
         return self._root[..., axis, self._axes[part - 1]].astype(dtype, copy=False)

@@ -38,7 +38,7 @@ class RadialFilter(Operator):
         grid.require_same("order", self.order)
         self.domain = self.codomain = self.grid = grid
 
-        flat = np.require(tensor, requirements="CW").reshape(-1, d, d)
+        flat = np.require(tensor, requirements=["C", "W"]).reshape(-1, d, d)
         forms, extents = fit_kernels(flat, self.order, 1 / beta.constant(order, d))
         most = np.where(grid.periodic, np.inf, np.array(grid.shape) - 1)
         extents = np.minimum(extents, most)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpccov.errors import whole_number
-from hpccov.filters.arguments import as_rows, cell_aspect, filled, flat_strides, largest
+from hpccov.filters.arguments import as_rows, cell_aspect, filled, flat_strides, interior, largest
 from hpccov.filters.stretched_loops import MOST_ORDER, UNIT, sweep, trace_lines
 from hpccov.operator import Operator
 from hpccov.parallel.grid import Grid
@@ -78,7 +78,7 @@ class _Sweep:
         closed = np.where(unsplit, steps, np.maximum(np.minimum(widths, grid.shape), steps))
         pads = np.where(grid.periodic, widths, closed).astype(int).tolist()
         self._halo, self._ndim = Halo(grid, pads), grid.ndim
-        self._inner = (..., *(slice(w, w + n) for w, n in zip(pads, grid.local_shape, strict=True)))
+        self._inner = interior(grid, pads)
 
         # Flat offsets are taken after the exchange, since blocks differ in their strides.
         strides = flat_strides(self._halo.codomain.local_shape)

@@ -107,7 +107,7 @@ def _about(
 
 def _stack(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     # Read-only arrays are a type of their own to numba, and would be compiled for anew.
-    return np.require(array, requirements="CW").reshape(shape)
+    return np.require(array, requirements=["C", "W"]).reshape(shape)
 
 
 def _common_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
