@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 
 class InputError(ValueError):
@@ -66,3 +66,20 @@ def whole_number(name: str, value: object, least: int, most: int | None = None) 
         allowed = f"at least {least}" if most is None else f"from {least} to {most}"
         raise InputError(f"{name} must be {allowed}, not {value}")
     return int(value)
+
+
+def float_type(dtype: DTypeLike) -> np.dtype:
+    """Return `dtype`, refusing all but float32 and float64."""
+    try:
+        if np.dtype(dtype) in (np.float32, np.float64):
+            return np.dtype(dtype)
+    except TypeError:
+        pass
+    raise InputError(f"dtype must be float32 or float64, not {dtype!r}")
+
+
+def one_of(name: str, value: object, choices: Sequence[str]) -> str:
+    """Return `value`, refusing all but the `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    return value

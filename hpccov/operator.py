@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 from typing import overload
 
 import numpy as np
@@ -19,6 +20,10 @@ class Space(ABC):
     @abstractmethod
     def checked(self, x: ArrayLike) -> np.ndarray:
         """Return `x` as a float array, or raise InputError on every rank. Collective."""
+
+    def checking(self) -> AbstractContextManager[None]:
+        """Return a block in which one rank's error is raised on all."""
+        return nullcontext()
 
 
 class Operator(ABC):
@@ -41,13 +46,31 @@ class Operator(ABC):
     def _transpose(self, y: np.ndarray) -> np.ndarray:
         """Return Aᵀ y in a new array, for a `y` that is already checked."""
 
-    def apply(self, x: ArrayLike, *, check: bool = True) -> np.ndarray:
-        """Return A x.
+    def _forward_into(self, x: np.ndarray, out: np.ndarray) -> None:
+        """Write A x to `out`, which may be `x`."""
+        out[...] = self._forward(x)
 
-        The check of `x` is the only step that involves all ranks at once. A solver whose
-        vectors are known to be sound can leave it out, and then talks to neighbours only.
+    def _transpose_into(self, y: np.ndarray, out: np.ndarray) -> None:
+        """Write Aᵀ y to `out`, which may be `y`."""
+        out[...] = self._transpose(y)
+
+    def apply(
+        self, x: ArrayLike, *, out: np.ndarray | None = None, check: bool = True
+    ) -> np.ndarray:
+        """Return A x, in `out` if that is given. `out` may be `x`.
+
+        The check of the arguments is the only step that involves all ranks at once. A solver
+        whose vectors are known to be sound can leave it out, and then talks to neighbours only.
         """
-        return self._forward(self.domain.checked(x) if check else np.asarray(x))
+        field = self.domain.checked(x) if check else np.asarray(x)
+        if out is None:
+            return self._forward(field)
+        if check:
+            batch = field.shape[: field.ndim - len(self.domain.local_shape)]
+            with self.codomain.checking():
+                _require_output(out, batch + self.codomain.local_shape)
+        self._forward_into(field, out)
+        return out
 
     @property
     def T(self) -> Operator:
@@ -85,6 +108,9 @@ class Transpose(Operator):
     def _transpose(self, y: np.ndarray) -> np.ndarray:
         return self._operator._forward(y)
 
+    def _forward_into(self, x: np.ndarray, out: np.ndarray) -> None:
+        self._operator._transpose_into(x, out)
+
     @property
     def T(self) -> Operator:
         return self._operator
@@ -103,6 +129,13 @@ class Product(Operator):
 
     def _transpose(self, y: np.ndarray) -> np.ndarray:
         return self._right._transpose(self._left._transpose(y))
+
+    def _forward_into(self, x: np.ndarray, out: np.ndarray) -> None:
+        if self._left.domain == self.codomain and out.dtype == x.dtype:
+            self._right._forward_into(x, out)
+            self._left._forward_into(out, out)
+        else:
+            self._left._forward_into(self._right._forward(x), out)
 
 
 class Sum(Operator):
@@ -139,3 +172,10 @@ def _require_same(verb: str, first: Space, second: Space) -> None:
     # Spaces compare by global properties, so all ranks reach the same verdict unaided.
     if first != second:
         raise InputError(f"cannot {verb} operators on different spaces: {first} and {second}")
+
+
+def _require_output(out: object, shape: tuple[int, ...]) -> None:
+    if not (isinstance(out, np.ndarray) and out.dtype.kind == "f" and out.flags.writeable):
+        raise InputError("out must be a writable array of floats")
+    if out.shape != shape:
+        raise InputError(f"out has shape {out.shape}; the result has {shape}")

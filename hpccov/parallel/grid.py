@@ -51,6 +51,7 @@ class Grid(Space):
 
     def _take(self, partition: Partition) -> None:
         self.partition = partition
+        self._holes: np.ndarray | None = None
         self.shape, self.periodic = partition.shape, partition.periodic
         self.ndim = len(self.shape)
         box = partition.box(self.comm.rank)
@@ -68,6 +69,12 @@ class Grid(Space):
         """Return this grid with another spacing, which may be given by local block. Collective."""
         grid = copy.copy(self)
         grid.spacing = self._local_spacing(spacing)
+        return grid
+
+    def with_holes(self, holes: np.ndarray) -> Grid:
+        """Return this grid as the space of fields that may hold anything where `holes` is true."""
+        grid = copy.copy(self)
+        grid._holes = holes
         return grid
 
     def __repr__(self) -> str:
@@ -139,7 +146,7 @@ class Grid(Space):
         with self.checking():
             field = real_array("x", x)
             batch = self.batch_shape(field)
-            require_finite("x", field)
+            require_finite("x", field, self._holes)
         self.require_same("the batch axes and dtype of x", (batch, field.dtype.name))
         return field
 
@@ -196,12 +203,15 @@ class Grid(Space):
         return tuple(local)
 
 
-def require_finite(name: str, array: np.ndarray) -> None:
-    """Raise PointError at the first NaN or infinity of a large array."""
+def require_finite(name: str, array: np.ndarray, holes: np.ndarray | None = None) -> None:
+    """Raise PointError at the first NaN or infinity of a large array, outside any `holes`."""
     # A sum reads the array once and allocates nothing. Only overflow sends it a false alarm.
     with np.errstate(over="ignore", invalid="ignore"):
         if not np.isfinite(array.sum()):
-            require(np.isfinite(array), f"{name} is not finite", array)
+            good = np.isfinite(array)
+            if holes is not None:
+                good |= holes
+            require(good, f"{name} is not finite", array)
 
 
 _PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
@@ -233,3 +243,8 @@ def _per_axis(name: str, value: Any, ndim: int) -> list[Any]:
     if len(value) != ndim:
         raise InputError(f"{name} has {len(value)} values for a grid of {ndim} axes")
     return list(value)
+
+
+def require_grid(grid: object) -> None:
+    if not isinstance(grid, Grid):
+        raise InputError(f"grid must be a Grid, not {grid!r:.60}")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import pairwise, product
 from math import prod
 
 from hpccov.parallel.partition import Box, Partition
@@ -19,7 +19,7 @@ class Plan:
 
     window_shape: tuple[int, ...]
     kept: tuple[Box, Box] | None
-    """The part of the window that the rank has in place: as a box of its block, and of the window."""
+    """What the rank already has in place: as a box of its block, and of the window."""
     sends: dict[int, list[Box]]
     """By peer, boxes of the block."""
     receives: dict[int, list[Box]]
@@ -71,7 +71,7 @@ def halo_windows(partition: Partition, widths: Sequence[int], *, trimmed: bool) 
         return start, stop
 
     return tuple(
-        tuple(window(axis, start, stop) for start, stop in zip(edges, edges[1:], strict=False))
+        tuple(window(axis, start, stop) for start, stop in pairwise(edges))
         for axis, edges in enumerate(partition.edges)
     )
 

@@ -38,7 +38,7 @@ def polyad(aspect: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
 
 
 def packed_polyad(tensor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return packed directions and weights of checked tensors, `(2**d - 1, ...)` in binary order."""
+    """Return packed directions and weights, `(2**d - 1, ...)`, with colours in binary order."""
     d, lead = tensor.shape[-1], tensor.shape[:-2]
     if d == 1:
         return np.broadcast_to(packed((1,)), (1, *lead)), np.maximum(tensor[None, ..., 0, 0], 0)

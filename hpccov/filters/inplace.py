@@ -1,0 +1,54 @@
+"""Operators on a grid whose loops write to an array that they are given."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from hpccov.operator import Operator
+from hpccov.parallel.steps import Steps, complete
+
+
+class InPlaceOperator(Operator):
+    """A square operator that computes in `dtype`, on contiguous arrays that may be the same."""
+
+    dtype: np.dtype
+
+    @abstractmethod
+    def _forward_steps(self, x: np.ndarray, out: np.ndarray) -> Steps: ...
+
+    @abstractmethod
+    def _transpose_steps(self, y: np.ndarray, out: np.ndarray) -> Steps: ...
+
+    def _forward(self, x: np.ndarray) -> np.ndarray:
+        return self._run(self._forward_steps, x, None)
+
+    def _transpose(self, y: np.ndarray) -> np.ndarray:
+        return self._run(self._transpose_steps, y, None)
+
+    def _forward_into(self, x: np.ndarray, out: np.ndarray) -> None:
+        self._run(self._forward_steps, x, out)
+
+    def _transpose_into(self, y: np.ndarray, out: np.ndarray) -> None:
+        self._run(self._transpose_steps, y, out)
+
+    def _run(
+        self,
+        steps: Callable[[np.ndarray, np.ndarray], Steps],
+        x: np.ndarray,
+        out: np.ndarray | None,
+    ) -> np.ndarray:
+        source = np.require(x, self.dtype, "CA")
+        if out is not None and self._can_write(source, out):
+            target = out
+        else:
+            target = np.empty_like(source) if np.may_share_memory(source, x) else source
+        complete(steps(source, target))
+        if out is not None and target is not out:
+            out[...] = target
+        return target
+
+    def _can_write(self, source: np.ndarray, out: np.ndarray) -> bool:
+        suitable = out.dtype == self.dtype and out.flags.carray and out.shape == source.shape
+        same = out.ctypes.data == source.ctypes.data
+        return suitable and (same or not np.may_share_memory(source, out))

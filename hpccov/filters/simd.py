@@ -1,0 +1,175 @@
+"""The CPU's vector registers as a numba type.
+
+A pack holds one vector for each of several fields, so a loop is written once for any number of
+them. Arithmetic spreads a number, or a pack of one, over the larger pack.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+from numpy.typing import DTypeLike
+
+
+def _vector_bytes() -> int:
+    # numba's own settings come first: they name the CPU that it compiles for.
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        features = binding.get_host_cpu_features().flatten()
+    enabled = features.split(",")
+    return 64 if "+avx512f" in enabled else 32 if "+avx" in enabled else 16
+
+
+VECTOR_BYTES = _vector_bytes()
+
+
+def lanes_of(dtype: DTypeLike) -> int:
+    return VECTOR_BYTES // np.dtype(dtype).itemsize
+
+
+class Pack(types.Type):
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        self.lanes = 8 * VECTOR_BYTES // dtype.bitwidth
+        number = ir.DoubleType() if dtype.bitwidth == 64 else ir.FloatType()
+        self.vector = ir.VectorType(number, self.lanes)
+        super().__init__(f"Pack({dtype} x {self.lanes} x {count})")
+
+    @property
+    def key(self) -> str:
+        return self.name
+
+
+@register_model(Pack)
+class _PackModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, pack: Pack) -> None:
+        super().__init__(manager, pack, ir.ArrayType(pack.vector, pack.count))
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+
+
+def _addresses(context: Any, builder: Any, signature: Any, arguments: Any, pack: Pack) -> list[Any]:
+    array, at, offsets = arguments[:3]
+    start = _address(context, builder, signature.args[0], array, at)
+    return [
+        builder.bitcast(builder.gep(start, [offset]), pack.vector.as_pointer())
+        for offset in cgutils.unpack_tuple(builder, offsets)
+    ]
+
+
+@intrinsic
+def load(typing: Any, array: Any, at: Any, offsets: Any) -> Any:
+    """Return the vectors that start at `array[at + offset]`, for a tuple of offsets."""
+    pack = Pack(array.dtype, len(offsets))
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        places = _addresses(context, builder, signature, arguments, pack)
+        return cgutils.pack_array(builder, [builder.load(place, align=1) for place in places])
+
+    return pack(array, types.intp, types.UniTuple(types.intp, len(offsets))), emit
+
+
+@intrinsic
+def store(typing: Any, array: Any, at: Any, offsets: Any, pack: Any) -> Any:
+    """The converse of `load`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        for number, place in enumerate(_addresses(context, builder, signature, arguments, pack)):
+            builder.store(builder.extract_value(arguments[3], number), place, align=1)
+
+    return types.void(array, types.intp, types.UniTuple(types.intp, pack.count), pack), emit
+
+
+@intrinsic
+def load_integers(typing: Any, array: Any, at: Any, like: Any) -> Any:
+    """Return the integers from `array[at]` on, as a pack of one vector of the type of `like`."""
+    pack = Pack(like.dtype, 1)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        integers = ir.VectorType(ir.IntType(array.dtype.bitwidth), pack.lanes)
+        place = _address(context, builder, array, *arguments[:2])
+        vector = builder.load(builder.bitcast(place, integers.as_pointer()), align=1)
+        return cgutils.pack_array(builder, [builder.sitofp(vector, pack.vector)])
+
+    return pack(array, types.intp, like), emit
+
+
+@intrinsic
+def lanes(typing: Any, array: Any) -> Any:
+    """Return how many of the array's numbers fill a vector, as a constant."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.get_constant(types.intp, Pack(array.dtype, 1).lanes)
+
+    return types.intp(array), emit
+
+
+@intrinsic
+def copy(typing: Any, target: Any, to: Any, source: Any, at: Any, count: Any) -> Any:
+    """`target[to : to + count] = source[at : at + count]`, with no test for overlap."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        destination = _address(context, builder, target, *arguments[:2])
+        origin = _address(context, builder, source, *arguments[2:4])
+        cgutils.raw_memcpy(builder, destination, origin, arguments[4], target.dtype.bitwidth // 8)
+
+    if target.dtype != source.dtype:
+        return None
+    return types.void(target, types.intp, source, types.intp, types.intp), emit
+
+
+@intrinsic
+def clear(typing: Any, target: Any, at: Any, count: Any) -> Any:
+    """`target[at : at + count] = 0`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        size = builder.mul(arguments[2], arguments[2].type(target.dtype.bitwidth // 8))
+        cgutils.memset(builder, _address(context, builder, target, *arguments[:2]), size, 0)
+
+    return types.void(target, types.intp, types.intp), emit
+
+
+def _vectors(context: Any, builder: Any, kind: Any, value: Any, result: Pack) -> list[Any]:
+    if isinstance(kind, Pack):
+        return [builder.extract_value(value, n % kind.count) for n in range(result.count)]
+    number = context.cast(builder, value, kind, result.dtype)
+    first = builder.insert_element(result.vector(ir.Undefined), number, ir.IntType(32)(0))
+    everywhere = ir.VectorType(ir.IntType(32), result.lanes)(None)
+    return [builder.shuffle_vector(first, first, everywhere)] * result.count
+
+
+def _lanewise(function: Callable[..., Any], instruction: Callable[[Any, Any, Any], Any]) -> None:
+    @intrinsic
+    def combine(typing: Any, left: Any, right: Any) -> Any:
+        packs = [kind for kind in (left, right) if isinstance(kind, Pack)]
+        result = max(packs, key=lambda pack: pack.count)
+
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            first = _vectors(context, builder, left, arguments[0], result)
+            second = _vectors(context, builder, right, arguments[1], result)
+            pairs = zip(first, second, strict=True)
+            return cgutils.pack_array(builder, [instruction(builder, a, b) for a, b in pairs])
+
+        return result(left, right), emit
+
+    @overload(function)
+    def for_packs(left: Any, right: Any) -> Any:
+        def lanewise(left: Any, right: Any) -> Any:
+            return combine(left, right)
+
+        return lanewise if isinstance(left, Pack) or isinstance(right, Pack) else None
+
+
+# "contract" lets a product and a sum become one fused instruction.
+_lanewise(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=["contract"]))
+_lanewise(operator.sub, lambda builder, a, b: builder.fsub(a, b, flags=["contract"]))
+_lanewise(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=["contract"]))
+_lanewise(max, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
