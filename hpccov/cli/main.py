@@ -1,11 +1,11 @@
 """Entry point. A command is a module with `add_arguments(parser)` and `run(args) -> summary`."""
 
 import argparse
-import json
+import re
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Any
+from typing import Any, NoReturn
 
 from hpccov import __version__
 
@@ -15,6 +15,7 @@ COMMANDS = {
     "sample": "draw random fields with a covariance",
     "build": "set a model up once, to apply it many times",
     "check": "test a model's adjoint, variance and width",
+    "calibrate": "fit a model to an ensemble",
     "analyze": "turn a table of observations into a grid",
     "smooth": "smooth scattered observations",
     "weights": "weight particles by their smoothed innovations",
@@ -24,32 +25,46 @@ COMMANDS = {
 }
 
 
+class _UsageError(ValueError):
+    """Flags that make no sense."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # Abbreviations would break scripts whenever a flag is added.
+        super().__init__(allow_abbrev=False, **options)
+        # So that "--length -3km" is refused as negative, and "--at -30.5,20" is a place.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def error(self, message: str) -> NoReturn:
+        # Raised and not printed, so that many ranks give one message.
+        raise _UsageError(f"{message} (see `{self.prog} --help`)")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
-    parser = argparse.ArgumentParser(prog="hpccov", description="Spatial covariances on MPI.")
+    parser = _Parser(prog="hpccov", description="Spatial covariances on MPI.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, purpose in COMMANDS.items():
         command = commands.add_parser(name, help=purpose, description=purpose)
         if words[:1] == [name]:
-            module = import_module(f"hpccov.cli.{name}")
-            module.add_arguments(command)
+            import_module(f"hpccov.cli.{name}").add_arguments(command)
             command.add_argument("--json", action="store_true", help="print the summary as JSON")
-    args = parser.parse_args(words)
+    if not words or words[0] in ("-h", "--help", "--version"):
+        parser.parse_args(words or ["--help"])
 
-    from hpccov.parallel import failure
+    # Imported here, so that --help starts no MPI.
+    from hpccov.cli import ending, report
+    from hpccov.io import netcdf
 
-    try:
-        comm = failure.communicator()
-        summary: dict[str, Any] = module.run(args)
-    except (ValueError, OSError) as error:
-        failure.await_turn_to_report(error)
-        print(f"hpccov {args.command}: {error}", file=sys.stderr)
-        if failure.MPI.COMM_WORLD.size > 1:
-            failure.abort(2)
-        return 2
-    if comm.rank == 0:
-        lines = (f"{key}: {value}" for key, value in summary.items())
-        print(json.dumps(summary) if args.json else "\n".join(lines))
-    return 0
+    netcdf.command_line = ["hpccov", *words]
+
+    def run() -> int:
+        args = parser.parse_args(words)
+        summary = import_module(f"hpccov.cli.{args.command}").run(args)
+        report.print_summary(summary, args.json)
+        return 1 if summary.get("passed") is False else 0
+
+    return ending.guarded(f"hpccov {words[0]}" if words[0] in COMMANDS else "hpccov", run)

@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 
 from hpccov.errors import InputError
 from hpccov.io import classic
-from hpccov.io.names import role_of_name
+from hpccov.io.names import LATITUDE, LONGITUDE, role_of_name
 from hpccov.io.units import suggestion
 from hpccov.io.variable import Variable
 from hpccov.parallel import hdf5
@@ -66,6 +66,17 @@ class Source:
             f"{self.path} has no variable {name!r}{suggestion(name, names)}; "
             f"it has {', '.join(names) or 'none'}"
         )
+
+    def fields(self) -> list[Variable]:
+        """Return the numeric variables of two or more axes that are not coordinates."""
+        links = ("coordinates", "bounds", "climatology", "formula_terms")
+        linked = {w for v in self.variables.values() for key in links for w in v.text(key).split()}
+        arrays = [v for v in self.variables.values() if v.is_numeric and len(v.dims) > 1]
+        names = {v: v.name.rpartition("/")[2] for v in arrays}
+        places = {
+            v for v in arrays if any(p.fullmatch(names[v].lower()) for p in (LATITUDE, LONGITUDE))
+        }
+        return [v for v in arrays if names[v] not in linked and v not in places]
 
     def stored(self, name: str, box: Box = ()) -> np.ndarray:
         """Return this rank's `box` of a variable as the file holds it. Collective."""

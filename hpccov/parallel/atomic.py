@@ -51,7 +51,7 @@ def atomic_output(
             if comm.rank == 0:
                 target = check_output(path, inputs)
                 draft = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.partial")
-                janitor = _start_janitor(draft)
+                janitor = _start_janitor(draft, path)
                 draft.touch(exist_ok=False)
         draft = comm.bcast(draft)
         _unfinished.add(draft)
@@ -65,8 +65,7 @@ def atomic_output(
     finally:
         if draft is not None:
             _unfinished.discard(draft)
-            if comm.rank == 0:
-                _remove(draft)
+            _remove(draft)
         if janitor is not None:
             janitor.kill()
             janitor.communicate()
@@ -96,16 +95,16 @@ def _remove(draft: Path) -> None:
         draft.unlink()
 
 
-def _start_janitor(draft: Path) -> subprocess.Popen[bytes] | None:
+def _start_janitor(draft: Path, path: PathLike) -> subprocess.Popen[bytes] | None:
     # When one rank dies, launchers kill the others outright. This shell outlives them: its
     # `read` returns once our end of the pipe has closed.
-    script = 'trap "" HUP INT TERM; read _; rm -f -- "$1"'
+    script = 'trap "" HUP INT TERM; read _; rm -- "$1" 2>/dev/null && echo "$2" >&2'
+    message = f"hpccov: a process was killed before {path} was complete; nothing was written"
     try:
         return subprocess.Popen(
-            ["/bin/sh", "-c", script, "sh", draft],
+            ["/bin/sh", "-c", script, "sh", draft, message],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
             start_new_session=True,
         )
     except OSError:

@@ -21,7 +21,8 @@ from numpy.typing import DTypeLike
 
 from hpccov.errors import InputError
 from hpccov.parallel.atomic import PathLike, atomic_output
-from hpccov.parallel.failure import is_shared, together
+from hpccov.parallel.failure import together
+from hpccov.parallel.rendezvous import Rendezvous
 
 # Debian's h5py picks its serial build unless it recognizes the launcher, and it knows no srun.
 if MPI.COMM_WORLD.size > 1:
@@ -107,7 +108,7 @@ def reading(path: PathLike, comm: MPI.Intracomm) -> Iterator[Reader]:
         if not is_collective(comm):
             yield Reader(path, comm, alone, alone)
             return
-        with _closing(h5py.File(path, "r", driver="mpio", comm=comm, **_CHUNK_CACHE)) as file:
+        with _opened_together(path, "r", comm) as file:
             yield Reader(path, comm, file, alone)
 
 
@@ -127,12 +128,14 @@ def writing(
         with together(comm):
             if comm.rank == 0:
                 _lay_out(draft, define)
-        if comm.size > 1 and not is_collective(comm):
+        if is_collective(comm):
+            with _opened_together(draft, "r+", comm) as file:
+                yield Writer(draft, comm, file)
+        elif comm.size == 1:
+            with h5py.File(draft, "r+", locking=False) as file:
+                yield Writer(draft, comm, file)
+        else:
             yield Writer(draft, comm, None)
-            return
-        driver = {"driver": "mpio", "comm": comm} if comm.size > 1 else {"locking": False}
-        with _closing(h5py.File(draft, "r+", **driver)) as file:
-            yield Writer(draft, comm, file)
 
 
 def reserve(group: h5py.Group, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> h5py.Dataset:
@@ -250,16 +253,19 @@ _abandoned: list[h5py.File] = []
 
 
 @contextmanager
-def _closing(file: h5py.File) -> Iterator[h5py.File]:
+def _opened_together(path: PathLike, mode: str, comm: MPI.Intracomm) -> Iterator[h5py.File]:
+    file = h5py.File(path, mode, driver="mpio", comm=comm, **_CHUNK_CACHE)
+    failing = Rendezvous(comm)
     try:
         yield file
-    except BaseException as error:
-        if file.driver == "mpio" and not is_shared(error):
+    except BaseException:
+        if not failing.all_arrive():
             _abandoned.append(file)
-        else:
-            file.close()
         raise
-    file.close()
+    finally:
+        if not any(file is other for other in _abandoned):
+            failing.close()
+            file.close()
 
 
 @contextmanager

@@ -1,0 +1,27 @@
+"""`hpccov apply`: B x for every field x of a variable."""
+
+import argparse
+from contextlib import ExitStack
+from typing import Any
+
+from hpccov.cli import stream
+from hpccov.io.field import Field
+
+add_arguments = stream.add_arguments
+
+
+def run(args: argparse.Namespace) -> dict[str, Any]:
+    with ExitStack() as stack:
+        fields = stream.Stream(args, stack)
+        with fields.writing(_describe) as write:
+            for batch in fields.batches():
+                result = batch.values
+                if batch.covariance is not None:
+                    with fields.clock("apply"):
+                        result = batch.covariance.apply(batch.values, check=False)
+                write(batch, batch.start, result)
+        return fields.summary()
+
+
+def _describe(field: Field) -> dict[str, Any]:
+    return stream.attributes(field, "covariance applied to", keep_units=True)
