@@ -1,0 +1,102 @@
+"""GMRES with restricted additive Schwarz, by PETSc on all ranks."""
+
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from scipy import sparse
+
+from hpccov.errors import InputError
+from hpccov.scattered import petsc_library
+from hpccov.scattered.schwarz import Block
+
+RESTART, MOST_ITERATIONS = 100, 300
+
+_ONLY_REPORTING = ("view", "monitor", "converged_reason")
+
+
+class PetscSolver:
+    """Solves with `matrix`, this rank's rows. Every method is collective.
+
+    The blocks are factorized from `nearby`, a sparser version, once for all right-hand sides.
+    PETSc's options database overrides every setting.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, matrix: sparse.csr_array, nearby: sparse.csr_array):
+        self._petsc = petsc = petsc_library.load(comm)
+        # Parallel objects that Python has dropped wait for a collective call to free them.
+        if hasattr(petsc, "garbage_cleanup"):
+            petsc.garbage_cleanup(comm)
+        self._ksp = petsc.KSP().create(comm)
+        self._matrix = self._converted(matrix, comm)
+        self._nearby = self._matrix if nearby is matrix else self._converted(nearby, comm)
+        self._solution, self._rhs = self._matrix.createVecs()
+        self._options = petsc.Options()
+        self.user_options = sorted(
+            f"-{name}"
+            for name in self._options.getAll()
+            if name.startswith(("ksp_", "pc_", "sub_"))
+            and not any(word in name for word in _ONLY_REPORTING)
+        )
+
+    def factorize(self, blocks: list[Block], symmetric: bool) -> None:
+        petsc, ksp = self._petsc, self._ksp
+        ksp.setOperators(self._matrix, self._nearby)
+        ksp.setType("gmres")
+        ksp.setGMRESRestart(RESTART)
+        ksp.setTolerances(atol=0.0, max_it=MOST_ITERATIONS)
+        if "-ksp_type" not in self.user_options:
+            # On this side GMRES minimizes the residual itself. Some other methods refuse it.
+            ksp.setPCSide(petsc.PC.Side.RIGHT)
+            ksp.setNormType(petsc.KSP.NormType.UNPRECONDITIONED)
+        pc = ksp.getPC()
+        pc.setType("asm")
+        pc.setASMType(petsc.PC.ASMType.RESTRICT)
+        first, alone = self._matrix.getOwnershipRange()[0], petsc.COMM_SELF
+        # PETSc wants a block on every rank, even an empty one.
+        blocks = blocks or [Block(0, 0, np.empty(0, np.int32))]
+        whole = [petsc.IS().createGeneral(b.columns.astype(petsc.IntType), alone) for b in blocks]
+        own = [petsc.IS().createStride(b.stop - b.start, first + b.start, 1, alone) for b in blocks]
+        pc.setASMLocalSubdomains(len(blocks), whole, own)
+        pc.setASMOverlap(0)
+        try:
+            ksp.setFromOptions()
+            ksp.setUp()
+            for part in pc.getASMSubKSP() if pc.getType() == "asm" else ():
+                part.setType("preonly")
+                factor = part.getPC()
+                factor.setType("cholesky" if symmetric else "lu")
+                factor.setFactorOrdering("rcm")
+                # Tiny pivots are normal without a nugget; the true residual is the judge.
+                factor.setFactorPivot(zeropivot=1e-300)
+                part.setFromOptions()
+        except petsc.Error as error:
+            if not self.user_options:
+                raise
+            raise InputError(
+                f"PETSc refused the options {' '.join(self.user_options)} (error {error.ierr})"
+            ) from error
+
+    def methods(self) -> dict[str, str]:
+        return {"krylov_method": self._ksp.getType(), "preconditioner": self._ksp.getPC().getType()}
+
+    def solve(self, rhs: np.ndarray, tolerance: float) -> tuple[np.ndarray, int]:
+        """Return the solution, however poor, and the number of iterations."""
+        self._ksp.setTolerances(rtol=self._options.getReal("ksp_rtol", tolerance))
+        self._rhs.setArray(rhs)
+        self._ksp.solve(self._rhs, self._solution)
+        return self._solution.getArray().copy(), self._ksp.getIterationNumber()
+
+    def multiply(self, x: np.ndarray) -> np.ndarray:
+        self._solution.setArray(x)
+        self._matrix.mult(self._solution, self._rhs)
+        return self._rhs.getArray().copy()
+
+    def release(self) -> None:
+        for item in (self._ksp, self._nearby, self._matrix, self._solution, self._rhs):
+            item.destroy()
+
+    def _converted(self, matrix: sparse.csr_array, comm: MPI.Intracomm) -> Any:
+        index = self._petsc.IntType
+        arrays = matrix.indptr.astype(index), matrix.indices.astype(index, copy=False), matrix.data
+        return self._petsc.Mat().createAIJ((matrix.shape, matrix.shape), csr=arrays, comm=comm)
