@@ -4,11 +4,10 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from hpccov.errors import InputError, real_array, require
-from hpccov.parallel.grid import Grid
+from hpccov.parallel.grid import Grid, require_grid
 from hpccov.shapes.gaussian import checked_aspect
 
 
@@ -20,8 +19,7 @@ def cell_aspect(
     Both have the grid's axes, of length 1 where they are constant. Where there is no data
     the aspect need not be finite.
     """
-    if not isinstance(grid, Grid):
-        raise InputError(f"grid must be a Grid, not {grid!r:.60}")
+    require_grid(grid)
     d = grid.ndim
     with grid.checking():
         present = real_array("mask", True if mask is None else mask)
@@ -39,13 +37,6 @@ def cell_aspect(
     if (steps != 1).any():
         tensor = tensor / (steps[..., :, None] * steps[..., None, :])
     return tensor, present > 0
-
-
-def largest(grid: Grid, values: ArrayLike) -> np.ndarray:
-    """Return the elementwise maximum of a short vector over the ranks. Collective."""
-    result = np.array(values, np.float64)
-    grid.comm.Allreduce(MPI.IN_PLACE, result, op=MPI.MAX)
-    return result
 
 
 def filled(grid: Grid, coefficient: np.ndarray) -> np.ndarray:

@@ -7,9 +7,10 @@ from numpy.typing import ArrayLike
 from scipy.fft import dct
 
 from hpccov.errors import InputError, real_array
-from hpccov.filters.arguments import as_rows, cell_aspect, filled, flat_strides, interior, largest
+from hpccov.filters.arguments import as_rows, cell_aspect, filled, flat_strides, interior
 from hpccov.jit import compiled
 from hpccov.operator import Operator
+from hpccov.parallel.compact import largest
 from hpccov.parallel.grid import Grid
 from hpccov.parallel.halo import Halo
 
@@ -45,7 +46,8 @@ class DiffusionFilter(Operator):
             if np.ndim(steps) or not real_array("steps", steps) > 0:
                 raise InputError(f"steps must be one positive number, not {steps!r}")
         grid.require_same("steps", float(steps))
-        self.domain = self.codomain = self.grid = grid
+        self.grid = grid
+        self.domain = self.codomain = grid.with_holes(~present)
         self._present = present
         tensor = tensor * present[..., None, None] if not present.all() else tensor
         sizes = largest(grid, np.abs(tensor).max(axis=tuple(range(grid.ndim)), initial=0))

@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpccov.errors import InputError
-from hpccov.filters.arguments import cell_aspect, filled, interior, largest
+from hpccov.filters.arguments import cell_aspect, filled, interior
 from hpccov.operator import Operator, Space
+from hpccov.parallel.compact import largest
 from hpccov.parallel.grid import Grid
 from hpccov.parallel.halo import Halo
 from hpccov.shapes import aspect_space

@@ -4,17 +4,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpccov.errors import InputError, whole_number
-from hpccov.filters.arguments import as_rows, cell_aspect, filled, flat_strides, largest
+from hpccov.filters.arguments import as_rows, cell_aspect, filled, flat_strides
 from hpccov.filters.radial_fit import fit_kernels
 from hpccov.jit import compiled
 from hpccov.operator import Operator
+from hpccov.parallel.compact import largest
 from hpccov.parallel.grid import Grid
 from hpccov.parallel.halo import Halo
 from hpccov.shapes import beta
 
 _MOST_POINTS = 1e8
 # Neighbours along x, whose footprints are alike, are filtered together as vector lanes.
-_CHUNK = 128
+_CHUNK = 256
 
 
 class RadialFilter(Operator):
@@ -36,7 +37,8 @@ class RadialFilter(Operator):
             if (points := np.prod(2 * spans + 1, axis=-1).max(initial=0)) > _MOST_POINTS:
                 raise InputError(f"the aspect is too wide for a radial filter: {points:.3g} points")
         grid.require_same("order", self.order)
-        self.domain = self.codomain = self.grid = grid
+        self.grid = grid
+        self.domain = self.codomain = grid.with_holes(~self._present)
 
         flat = np.require(tensor, requirements=["C", "W"]).reshape(-1, d, d)
         forms, extents = fit_kernels(flat, self.order, 1 / beta.constant(order, d))
@@ -61,7 +63,8 @@ class RadialFilter(Operator):
 
     def _convolve(self, block: np.ndarray, padded: np.ndarray, spread: bool) -> None:
         layout = self._tables, self._table_of, self._starts, self._strides
-        _convolve(block, padded, *layout, self.order, spread)
+        scratch = np.empty((2, self.grid.ndim), np.int64), np.empty((4, _CHUNK))
+        _convolve(block, padded, *layout, self.order, spread, *scratch)
 
     def _gather(self, x: np.ndarray) -> np.ndarray:
         result = np.zeros(x.shape)
@@ -84,7 +87,7 @@ class RadialFilter(Operator):
         return result.astype(y.dtype, copy=False)
 
 
-@compiled()
+@compiled(counts_references=False)
 def _convolve(
     block: np.ndarray,
     padded: np.ndarray,
@@ -94,18 +97,22 @@ def _convolve(
     strides: np.ndarray,
     order: int,
     spread: bool,
+    indices: np.ndarray,
+    lanes: np.ndarray,
 ) -> None:
     """Add the unnormalized kernels' sums of `padded` to `block`, or with `spread` the transpose."""
     d, width = len(strides), tables.shape[2]
     terms = d * (d + 1) // 2
-    box, v = np.empty((2, d), np.int64)
-    level, tilt, base, kernel = np.empty((4, _CHUNK))
+    box, v = indices[0], indices[1]
+    level, tilt, base, kernel = lanes[0], lanes[1], lanes[2], lanes[3]
     for row in range(len(starts)):
         table = tables[table_of[row]]
         for first in range(0, width, _CHUNK):
             count, lines = min(_CHUNK, width - first), 1
             for a in range(d):
-                box[a] = table[terms + a, first : first + count].max()
+                box[a] = 0
+                for extent in table[terms + a, first : first + count]:
+                    box[a] = max(box[a], int(extent))
                 lines *= 2 * box[a] + 1 if a < d - 1 else 1
             curve, span = table[terms - 1, first:], table[terms + d - 1, first:]
             # The kernel is even: each weight serves the offsets v and -v.
@@ -145,7 +152,7 @@ def _convolve(
                                 own[i] += kernel[i] * (ahead[i] + behind[i])
 
 
-@compiled()
+@compiled(counts_references=False)
 def _line_form(
     table: np.ndarray, first: int, count: int, v: np.ndarray, level: np.ndarray, tilt: np.ndarray
 ) -> None:

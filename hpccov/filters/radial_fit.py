@@ -54,7 +54,7 @@ def fit_kernels(tensors: np.ndarray, order: int, volume: float) -> tuple[np.ndar
     return forms, extents
 
 
-@compiled()
+@compiled(counts_references=False)
 def _minimize(
     work: np.ndarray, scale: float, box: np.ndarray, order: int, extent: np.ndarray
 ) -> bool:
@@ -108,7 +108,7 @@ def _worst(gradient: np.ndarray, target: np.ndarray) -> float:
     return error
 
 
-@compiled()
+@compiled(counts_references=False)
 def _start(
     tensor: np.ndarray, order: int, volume: float, state: np.ndarray, target: np.ndarray
 ) -> float:
@@ -145,7 +145,7 @@ def _start(
     return min(1.0, 1 / (volume * np.sqrt(determinant)))
 
 
-@compiled(fastmath={"contract"})
+@compiled(counts_references=False, fastmath={"contract"})
 def _objective(
     state: np.ndarray,
     work: np.ndarray,
@@ -211,7 +211,7 @@ def _objective(
     return value
 
 
-@compiled()
+@compiled(counts_references=False)
 def _newton_step(
     hessian: np.ndarray, gradient: np.ndarray, damping: float, step: np.ndarray
 ) -> None:

@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpccov.errors import whole_number
-from hpccov.filters.arguments import as_rows, cell_aspect, filled, flat_strides, interior, largest
+from hpccov.filters.arguments import as_rows, cell_aspect, filled, flat_strides, interior
 from hpccov.filters.stretched_loops import MOST_ORDER, UNIT, sweep, trace_lines
 from hpccov.operator import Operator
+from hpccov.parallel.compact import largest
 from hpccov.parallel.grid import Grid
 from hpccov.parallel.halo import Halo
 from hpccov.shapes import beta
@@ -34,7 +35,8 @@ class StretchedFilter(Operator):
             self.order = whole_number("order", order, 0, MOST_ORDER)
             directions, weights = polyad(tensor)
         grid.require_same("order", self.order)
-        self.domain = self.codomain = self.grid = grid
+        self.grid = grid
+        self.domain = self.codomain = grid.with_holes(~self._present)
         self._sweeps, reach = [], np.zeros(grid.ndim)
         for colour in range(weights.shape[-1]):
             spans = half_span(weights[..., colour], self.order)

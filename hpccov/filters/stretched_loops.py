@@ -112,7 +112,7 @@ def sweep(
                         out[at[j]] = sums[j] + (framed[lows[j]] + framed[highs[j]]) / 2
 
 
-@compiled(fastmath={"contract"})
+@compiled(counts_references=False, fastmath={"contract"})
 def _window_sums(
     sources: np.ndarray,
     values: np.ndarray,

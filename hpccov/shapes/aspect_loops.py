@@ -90,7 +90,7 @@ def _add(total: np.ndarray, weight: float, term: np.ndarray) -> None:
             total[i, j] += weight * term[i, j]
 
 
-@compiled()
+@compiled(counts_references=False)
 def _cholesky(tensor: np.ndarray, lower: np.ndarray) -> None:
     for i in range(len(tensor)):
         for j in range(i + 1):
@@ -100,7 +100,7 @@ def _cholesky(tensor: np.ndarray, lower: np.ndarray) -> None:
             lower[i, j] = np.sqrt(rest) if i == j else rest / lower[j, j]
 
 
-@compiled()
+@compiled(counts_references=False)
 def _eigen_in_frame(
     lower: np.ndarray, tensor: np.ndarray, work: np.ndarray, vectors: np.ndarray
 ) -> None:
@@ -148,7 +148,7 @@ def _eigen_in_frame(
             return
 
 
-@compiled()
+@compiled(counts_references=False)
 def _compose(
     lower: np.ndarray, vectors: np.ndarray, values: np.ndarray, work: np.ndarray, out: np.ndarray
 ) -> None:

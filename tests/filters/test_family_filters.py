@@ -52,6 +52,8 @@ def test_dense_matrix_keeps_constants_and_ignores_missing_points(make, shape, pe
     np.testing.assert_allclose(dense(smoother.T), matrix.T, atol=1e-13)
     np.testing.assert_allclose(matrix.sum(axis=1), wet, atol=1e-12)
     assert not matrix[~wet].any() and not matrix[:, ~wet].any()
+    np.testing.assert_allclose(smoother @ np.where(mask, 1, np.nan), mask, atol=1e-12)
+    assert (smoother.T @ np.where(mask, 1, np.nan)).sum() == pytest.approx(wet.sum())
     assert np.median(matrix.diagonal()[wet]) < 0.8 or wet.sum() == 1
 
     index = np.indices(shape).reshape(len(shape), -1)
