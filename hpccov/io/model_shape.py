@@ -37,6 +37,7 @@ class ModelOnGrid:
         mask: np.ndarray | None,
     ) -> None:
         self.model, self.field, self._source_of, self._mask = model, field, source_of, mask
+        self.grid = field.grid
         self._kinds = {role: self._kind_for(role) for role in field.roles}
         self._steps = {role: field.spacing(role, kind) for role, kind in self._kinds.items()}
         spacing = [self._step_size(role, kind) for role, kind in self._kinds.items()]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import math
+import re
 import tomllib
 from collections.abc import Iterable
 from typing import Any
@@ -93,7 +94,7 @@ class Table:
 
 
 def read_toml(path: PathLike) -> tuple[str, dict[str, Any]]:
-    """Return a file's text and its content. A byte-order mark or UTF-16 is no obstacle."""
+    """Return a file's text and its content. It may be UTF-16, or have a byte-order mark."""
     try:
         with open(path, "rb") as file:
             data = file.read(_MOST_BYTES + 1)
@@ -102,20 +103,25 @@ def read_toml(path: PathLike) -> tuple[str, dict[str, Any]]:
     if len(data) > _MOST_BYTES:
         raise InputError(f"{path} is no TOML model: it is larger than 1 MiB")
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = data.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path} is not UTF-8 text (line {line}); save it as UTF-8") from None
+    text = data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     try:
-        return text, tomllib.loads(text)
+        content = tomllib.loads(text)
     except RecursionError:
         raise InputError(f"{path} is not valid TOML: it is nested too deeply") from None
     except ValueError as error:
-        words = str(error).partition("(at line ")[2].partition(",")[0]
-        line_text = text.split("\n")[int(words) - 1].strip() if words.isdigit() else ""
-        hint = '; text needs straight quotes, as in length = "300km"' * ("=" in line_text)
-        quoted = f": {line_text!r:.80}" if line_text else ""
-        hint = hint if '"' not in line_text and "overwrite" not in str(error) else ""
-        raise InputError(f"{path} is not valid TOML: {error}{quoted}{hint}") from None
+        raise InputError(f"{path} is not valid TOML: {error}{_advice(text, error)}") from None
+    # Another code page does no harm in comments.
+    if "\ufffd" in str(content):
+        raise InputError(f"{path} has a name that is not UTF-8; save it as UTF-8")
+    return text, content
+
+
+def _advice(text: str, error: ValueError) -> str:
+    match = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(match[1]) - 1].strip() if match else ""
+    if "\xa0" in line:
+        return "; it has a no-break space"
+    if "=" in line and '"' not in line and "overwrite" not in str(error):
+        return f': {line!r:.80}; text needs straight quotes, as in length = "300km"'
+    return f": {line!r:.80}" if line else ""
