@@ -6,9 +6,11 @@ import tempfile
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numba
+import numpy as np
 
 
 def compiled(counts_references: bool = True, **options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -31,6 +33,17 @@ def compiled(counts_references: bool = True, **options: Any) -> Callable[[Callab
             return decorate(function)
 
     return decorate
+
+
+def writable(array: np.ndarray) -> np.ndarray:
+    """Return a contiguous array as numba's one type for such, though it is only to be read.
+
+    A read-only array is another type to numba, and would have every loop compiled again.
+    """
+    if array.flags.writeable:
+        return array
+    interface = array.__array_interface__ | {"data": (array.ctypes.data, False)}
+    return np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
 
 
 @cache

@@ -4,7 +4,6 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from hpccov.errors import InputError
 from hpccov.filters import sweep_tables
 from hpccov.filters.simd import lanes_of
 from hpccov.filters.sweep_loops import Program, sweep_fields
+from hpccov.jit import writable
 from hpccov.parallel.compact import Compact
 from hpccov.parallel.exchange import Exchange
 from hpccov.parallel.grid import Grid
@@ -214,14 +214,3 @@ def _rings(
         places[pad_y : pad_y + window[2]] = at + np.arange(window[2]) % count * row_stride
         at += count * row_stride
     return (row_stride, t_stride, z_stride), rows, odd_lines(at + margin)
-
-
-def writable(array: np.ndarray) -> np.ndarray:
-    """Return a contiguous array as numba's one type for such, though it is only to be read.
-
-    A read-only array is another type to numba, and would have every loop compiled again.
-    """
-    if array.flags.writeable:
-        return array
-    interface = array.__array_interface__ | {"data": (array.ctypes.data, False)}
-    return np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))

@@ -7,7 +7,8 @@ import numpy as np
 
 from hpccov.errors import InputError
 from hpccov.filters import sweep_tables
-from hpccov.filters.chain import Chain, Sweep, writable
+from hpccov.filters.chain import Chain, Sweep
+from hpccov.jit import writable
 from hpccov.parallel.compact import Compact, anywhere, largest
 from hpccov.parallel.grid import Grid
 from hpccov.parallel.scratch import Scratch

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 
@@ -57,6 +57,12 @@ class Compact:
                 array, edges[axis] = first, tuple(range(tiles + 1))
         shape = collapsed(grid, varies).local_shape + array.shape[grid.ndim :]
         return cls(grid, np.broadcast_to(array, shape), tuple(varies))
+
+    @staticmethod
+    def combined(function: Callable[..., np.ndarray], *fields: Compact) -> Compact:
+        """Return a pointwise function of fields of one grid."""
+        varies = tuple(map(any, zip(*(field.varies for field in fields), strict=True)))
+        return Compact(fields[0].grid, function(*(field.values for field in fields)), varies)
 
     @property
     def own_grid(self) -> Grid:

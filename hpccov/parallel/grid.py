@@ -189,6 +189,12 @@ class Grid(Space):
         cuts = zip(sizes, self.local_slices, strict=True)
         return padded[tuple(slice(None) if n in (1, local) else cut for (n, local, _), cut in cuts)]
 
+    def local_mask(self, mask: ArrayLike | None) -> np.ndarray:
+        """Return this rank's part of a mask, true where there is data, as `block` does."""
+        values = self.block("mask", real_array("mask", True if mask is None else mask))
+        require((values == 0) | (values == 1), "mask is neither true nor false", values)
+        return values > 0
+
     def _local_spacing(self, spacing: Spacing) -> tuple[np.ndarray, ...]:
         local = []
         with self.checking():

@@ -1,0 +1,156 @@
+"""Which generations carry a Gaussian, and with which tensors. Nothing here depends on ranks."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from hpccov.filters.dibeta import Block
+from hpccov.filters.ladder import Ladder, Levels
+from hpccov.parallel.compact import Compact, anywhere, largest
+
+# The fewest coarse cells in a length. With fewer, a response shows where the coarse points are.
+CELLS_PER_LENGTH = 1.3
+
+# In levels: how much too fine a generation may be before a coarser one takes over, and the
+# range over which it does so.
+_MOST_EXCESS = 2.0
+_RAMP = 0.5
+
+# Where a generation has no weight, its lengths may be this many times its longest elsewhere.
+_OVERHANG = 1.5
+
+
+@dataclass(frozen=True)
+class Layer:
+    """The part of one Gaussian that one generation carries, still as fields of the finest grid."""
+
+    levels: Levels
+    share: Compact
+    """Of the whole variance."""
+    blocks: list[Block]
+    """The aspect of the filter, in the generation's cells."""
+
+
+def layers(
+    blocks: Sequence[Block], share: Compact, ladders: Sequence[Ladder], coarsen: bool
+) -> Iterator[Layer]:
+    """Divide a Gaussian, whose aspect in cells is `blocks`, among generations. Collective."""
+    grid = share.grid
+    resolutions = [tensor.holding(_resolution(tensor.values)) for _, tensor in blocks]
+    heights: dict[int, Compact] = {}
+    for (axes, _), resolution in zip(blocks, resolutions, strict=True):
+        for n, axis in enumerate(axes):
+            height = _height(ladders[axis], resolution.values[..., n]) * coarsen
+            heights[axis] = resolution.holding(height)
+    fields = [heights[axis] for axis in range(grid.ndim)]
+    blend = _blend(fields, share, [ladder.top for ladder in ladders])
+    partial = len(blend) > 1 or anywhere(grid, [(share.values == 0).any()])[0]
+    for levels, part in blend.items():
+        filters = []
+        for (axes, tensor), resolution in zip(blocks, resolutions, strict=True):
+            caps = np.full(len(axes), np.inf)
+            if partial:
+                moments = np.moveaxis(np.diagonal(tensor.values, 0, -2, -1), -1, 0)
+                caps = _OVERHANG**2 * largest(grid, [_most(m, part.values > 0) for m in moments])
+            rungs = [(ladders[axis], levels[axis]) for axis in axes]
+            filters.append(
+                (axes, tensor.holding(_residual(tensor.values, resolution.values, caps, rungs)))
+            )
+        yield Layer(levels, part, filters)
+
+
+def _resolution(tensor: np.ndarray) -> np.ndarray:
+    """Return ρ, one an axis, with A ≥ diag(ρ): an oblique ridge needs cells as fine as it is thin."""
+    moments = np.maximum(np.diagonal(tensor, 0, -2, -1), 0)
+    if tensor.shape[-1] == 1:
+        return moments
+    lengths = np.sqrt(moments) + 1e-150
+    correlation = tensor / (lengths[..., :, None] * lengths[..., None, :])
+    correlation[..., *np.diag_indices(tensor.shape[-1])] = 1 + 1e-4
+    if tensor.shape[-1] == 2:
+        return moments * np.maximum(1 - np.abs(correlation[..., 0, 1:]), 0)
+    # Gershgorin's bound on the inverse, scaled to a unit diagonal.
+    precision = np.linalg.inv(correlation)
+    scale = np.sqrt(np.diagonal(precision, 0, -2, -1))
+    bound = scale * np.einsum("...ij,...j->...i", np.abs(precision), 1 / scale)
+    return moments * np.maximum(1 / bound - 1e-4, 0)
+
+
+def _height(ladder: Ladder, resolution: np.ndarray) -> np.ndarray:
+    """Return the coarsest level that resolves each point, as a continuous number."""
+    steps = [ladder.step(level) for level in range(ladder.top + 1)]
+    thresholds = 2 * np.log(CELLS_PER_LENGTH * np.array([*steps, 2 * steps[-1]]))
+    return np.interp(np.log(resolution + 1e-300), thresholds, np.arange(len(thresholds)))
+
+
+def _blend(heights: list[Compact], share: Compact, tops: list[int]) -> dict[Levels, Compact]:
+    """Return the share that each generation takes, adding coarser ones until none is too fine."""
+    grid = share.grid
+
+    def coarsest_for(points: np.ndarray, margin: float, least: Levels) -> Levels:
+        lowest = -largest(grid, [_most(-height.values, points) for height in heights])
+        return tuple(int(n) for n in np.clip(np.floor(lowest - margin), least, tops))
+
+    if not anywhere(grid, [share.values.any()])[0]:
+        return {}
+    finest = coarsest_for(share.values > 0, 0, (0,) * grid.ndim)
+    chosen = [finest]
+    while True:
+        parts, taken = {}, share.holding(np.zeros((1,) * grid.ndim))
+        for levels in sorted(chosen, key=lambda levels: (sum(levels), levels), reverse=True):
+            ramps = [
+                height.holding(np.clip((height.values - level) / _RAMP, 0, 1))
+                for height, level, base in zip(heights, levels, finest, strict=True)
+                if level > base
+            ]
+            fit = Compact.combined(
+                lambda s, *r: reduce(np.minimum, r, np.ones_like(s)), share, *ramps
+            )
+            fit = fit.holding(fit.values**2 * (3 - 2 * fit.values))
+            part = Compact.combined(lambda s, f, t: s * np.maximum(f - t, 0), share, fit, taken)
+            taken = Compact.combined(np.maximum, fit, taken)
+            if anywhere(grid, [part.values.any()])[0]:
+                parts[levels] = part
+        candidates = (
+            (levels, (part.values > 0) & (np.minimum(height.values, top) > level + _MOST_EXCESS))
+            for levels, part in parts.items()
+            for height, level, top in zip(heights, levels, tops, strict=True)
+        )
+        for levels, too_fine in candidates:
+            if anywhere(grid, [too_fine.any()])[0]:
+                chosen.append(coarsest_for(too_fine, _RAMP, levels))
+                break
+        else:
+            return parts
+
+
+def _most(values: np.ndarray, points: np.ndarray) -> float:
+    values, points = np.broadcast_arrays(values, points)
+    return float(values.max(initial=-np.inf, where=points))
+
+
+def _residual(
+    tensor: np.ndarray, resolution: np.ndarray, caps: np.ndarray, rungs: list[tuple[Ladder, int]]
+) -> np.ndarray:
+    """Return the filter's aspect in coarse cells: half the correlation's, less interpolation's."""
+    tensor = np.array(tensor)
+    for n, (ladder, level) in enumerate(rungs):
+        if ladder.sizes[level] > 1:
+            continue
+        if not ladder.periodic:
+            # An axis that is short beside its length sees a slice through the Gaussian.
+            column = tensor[..., n].copy()
+            slope = column / np.maximum(column[..., n : n + 1], 1e-300)
+            tensor -= column[..., :, None] * slope[..., None, :] * (1 - 1e-9)
+        tensor[..., n, :] = tensor[..., :, n] = 0
+    diagonal = np.diag_indices(len(rungs))
+    moments = np.maximum(tensor[..., *diagonal], 1e-300)
+    shrink = np.sqrt(np.minimum(moments, caps) / moments)
+    spread = np.array([ladder.spread(level) * (ladder.sizes[level] > 1) for ladder, level in rungs])
+    tensor *= shrink[..., :, None] * shrink[..., None, :] / 2
+    # The limit acts only where the generation has no weight, and keeps the tensor definite there.
+    tensor[..., *diagonal] -= np.minimum(spread, 0.45 * resolution * shrink**2)
+    steps = np.array([ladder.step(level) for ladder, level in rungs])
+    return tensor / np.outer(steps, steps)

@@ -1,0 +1,158 @@
+"""From a covariance's arguments to the numbers that define it: terms, weights, normalization."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from hpccov.covariance.probing import variance
+from hpccov.covariance.terms import METHODS, Recipe, Term, spacing_squared, terms_of
+from hpccov.errors import InputError, float_type, one_of, real_array, require, whole_number
+from hpccov.filters.ladder import Hierarchy
+from hpccov.filters.scale import Scale, reciprocal
+from hpccov.filters.transfer import averaged
+from hpccov.parallel.compact import Compact
+from hpccov.parallel.grid import Grid, require_grid
+from hpccov.parallel.scratch import Scratch
+from hpccov.shapes.gaussian import Component, Shape
+
+Progress = Callable[[str, int, int], None]
+
+# An error in a term's own variance moves only the shares of a mixture, and is averaged first.
+_SHARE_TOLERANCE = 0.1
+
+
+@dataclass(frozen=True)
+class Model:
+    """All that a saved covariance holds."""
+
+    recipe: Recipe
+    hierarchy: Hierarchy
+    terms: list[Term]
+    normalization: Scale
+    std: Compact
+    aspect: Compact
+    tolerance: float
+
+    @property
+    def unweighted(self) -> bool:
+        """Whether W is 1 everywhere, as it is for a lone term."""
+        return len(self.terms) == 1
+
+
+def build_model(
+    grid: Grid,
+    shape: Shape,
+    std: ArrayLike,
+    method: str,
+    order: int,
+    mask: ArrayLike | None,
+    dtype: DTypeLike,
+    tolerance: float | None,
+    progress: Progress | None,
+) -> Model:
+    """Check the arguments of `Covariance`, and do its set-up. Collective."""
+    require_grid(grid)
+    with grid.checking():
+        settings = (
+            one_of("method", method, METHODS),
+            whole_number("order", order, 1, 6),
+            float_type(dtype),
+        )
+        if tolerance is not None and not (
+            np.ndim(tolerance) == 0 and 0 < real_array("tolerance", tolerance) < 1
+        ):
+            raise InputError(f"tolerance must be a number between 0 and 1, not {tolerance!r}")
+        if not isinstance(shape, Shape):
+            raise InputError(f"shape must be a Gaussian, a Mixture or the like, not {shape!r:.60}")
+        present = grid.local_mask(mask)
+        spread = _local_std(grid, std, present)
+        components = _local_components(grid, shape.for_filter(method, order))
+    grid.require_same("method, order, dtype and tolerance", (*settings, tolerance))
+    grid.require_same("the numbers of Gaussians in the shape", len(components))
+
+    recipe = Recipe(grid, *settings, Compact.of(grid, present), Scratch())
+    hierarchy, terms = terms_of(recipe, components)
+    if tolerance is None:
+        coupled = (
+            len(axes) > 2 and all(tensor.varies[a] for a in axes)
+            for term in terms
+            for axes, tensor in term.blocks
+        )
+        tolerance = 1e-2 if any(coupled) else 1e-3
+    total = _weigh(terms, hierarchy, float(tolerance), progress or (lambda *_: None))
+    normalization = total.mapped(lambda values: reciprocal(np.sqrt(values)))
+    aspect = Compact.of(grid, _second_moment(grid, components), trailing=2)
+    return Model(
+        recipe, hierarchy, terms, normalization, Compact.of(grid, spread), aspect, float(tolerance)
+    )
+
+
+def _local_components(grid: Grid, shape: Shape) -> list[Component]:
+    return [
+        part._replace(
+            weight=grid.block("weight", part.weight),
+            aspect=grid.block("aspect or length", part.aspect, trailing=2),
+            helmholtz=None if part.helmholtz is None else grid.block("helmholtz", part.helmholtz),
+        )
+        for part in shape.components(grid.ndim)
+    ]
+
+
+def _local_std(grid: Grid, std: ArrayLike, present: np.ndarray) -> np.ndarray:
+    values = real_array("std", std).astype(np.float64)
+    values = grid.block("std", values) if values.ndim else values
+    if not np.isfinite(values).all():
+        values = np.where(np.isfinite(values) | present, values, 0) if values.ndim else values
+        require(np.isfinite(values), "std is not finite", values)
+    require(values >= 0, "std is negative", values)
+    return values
+
+
+def _weigh(
+    terms: Sequence[Term], hierarchy: Hierarchy, tolerance: float, progress: Progress
+) -> Scale:
+    """Turn each term's share of the variance into its W, and return the variance of their sum."""
+    variances = []
+    for number, term in enumerate(terms, 1):
+        which = f" term {number} of {len(terms)}" * (len(terms) > 1)
+        share = term.weight
+        term.weight = Scale.of(Compact.of(term.grid, 1.0))
+        if len(terms) > 1:
+            unit = variance(
+                term, hierarchy, _SHARE_TOLERANCE, partial(progress, f"weighing{which}")
+            )
+            column, plane = (
+                averaged(f, hierarchy, term.levels) for f in (unit.upright, unit.plane)
+            )
+            term.weight = share * Scale(column.values, plane).mapped(reciprocal)
+        variances.append(
+            variance(term, hierarchy, tolerance, partial(progress, f"normalizing{which}"))
+        )
+        variances = [reduce(add, variances)]
+    return variances[0]
+
+
+def _second_moment(grid: Grid, components: Sequence[Component]) -> np.ndarray:
+    """Return the second moment of the whole correlation, to which each Gaussian adds by its mass."""
+    if len(components) == 1 and components[0].helmholtz is None:
+        return components[0].aspect
+    d, moment, total = grid.ndim, np.zeros(()), np.zeros(())
+    for part in components:
+        endless = np.isinf(part.aspect)
+        finite = np.where(endless, 0, part.aspect)
+        # The added cell keeps the mass of a Gaussian that is narrower than one.
+        cells = finite / spacing_squared(grid.spacing)
+        cells = (
+            cells
+            + np.eye(d) * np.maximum(1 / (2 * np.pi) - np.diagonal(cells, 0, -2, -1), 0)[..., None]
+        )
+        lobes = np.zeros(()) if part.helmholtz is None else part.helmholtz
+        smoothed = np.count_nonzero(np.diagonal(finite, 0, -2, -1), axis=-1)
+        mass = part.weight * np.sqrt(np.abs(np.linalg.det(cells))) / (1 + smoothed * lobes)
+        own = (mass * (1 - 2 * lobes))[..., None, None] * finite
+        moment, total = moment + np.where(endless, np.inf, own), total + mass
+    return moment * reciprocal(total)[..., None, None]

@@ -1,0 +1,109 @@
+"""G = scale · [P₁C₁  P₂C₂ ⋯], which takes one field on each term's generation to the finest grid.
+
+Generations form a tree, so terms share the transfers that they have in common. Branches and terms
+run side by side: while the halo of one travels, the others compute.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+
+from hpccov.covariance.terms import Recipe, Term
+from hpccov.filters.ladder import Hierarchy, Levels, descent
+from hpccov.filters.scale import Scale
+from hpccov.filters.transfer import Transfer
+from hpccov.parallel.steps import Steps, side_by_side
+
+
+@dataclass(eq=False)
+class Generation:
+    terms: list[int] = field(default_factory=list)
+    children: list[tuple[Transfer, Generation]] = field(default_factory=list)
+
+
+class Multigrid:
+    """Applies G and Gᵀ in place, to the arrays that `arrays` hands out."""
+
+    def __init__(
+        self, recipe: Recipe, hierarchy: Hierarchy, terms: Sequence[Term], scale: Scale, holes: bool
+    ) -> None:
+        self._recipe, self._scale = recipe, scale
+        self._filters = [term.filter for term in terms]
+        self._shapes = [term.grid.local_shape for term in terms]
+        self._root = Generation()
+        self.transfers: list[Transfer] = []
+        self._tree: dict[Levels, Generation] = {(0,) * recipe.grid.ndim: self._root}
+        for number, term in enumerate(terms):
+            for fine, coarse in pairwise(descent(term.levels)[::-1]):
+                if coarse not in self._tree:
+                    self._tree[coarse] = Generation()
+                    transfer = Transfer(
+                        recipe.grid, hierarchy, fine, coarse, recipe.dtype, recipe.scratch
+                    )
+                    self._tree[fine].children.append((transfer, self._tree[coarse]))
+                    self.transfers.append(transfer)
+            self._tree[term.levels].terms.append(number)
+        # A transfer can scale as it reads, which saves a pass; but NaN in a hole must go first.
+        self._scales_first = bool(self._root.terms) or holes
+
+    def arrays(self, finest: np.ndarray) -> tuple[dict[Generation, np.ndarray], list[np.ndarray]]:
+        """Return an array for each generation, and one for each term.
+
+        A generation's first term has the generation's own array, and `finest` is the root's.
+        """
+        batch, recipe = finest.shape[: -self._recipe.grid.ndim], self._recipe
+        fields, parts = {self._root: finest}, [finest] * len(self._shapes)
+        for generation in self._tree.values():
+            for transfer, child in generation.children:
+                fields[child] = recipe.scratch.take(
+                    child, batch + transfer.coarse.local_shape, recipe.dtype
+                )
+        for generation, own in fields.items():
+            for n in generation.terms:
+                first = n == generation.terms[0]
+                parts[n] = (
+                    own if first else recipe.scratch.take(("term", n), own.shape, recipe.dtype)
+                )
+        return fields, parts
+
+    def transpose(
+        self, x: np.ndarray, fields: dict[Generation, np.ndarray], parts: list[np.ndarray]
+    ) -> Steps:
+        """Write Gᵀ x to `parts`."""
+
+        def down(generation: Generation, values: np.ndarray, scale: Scale | None) -> Steps:
+            def branch(transfer: Transfer, child: Generation) -> Steps:
+                yield from transfer.restrict(values, fields[child], scale)
+                yield from down(child, fields[child], None)
+
+            # All have read `values` by their first pause, so the term that overwrites it is last.
+            works = [branch(*edge) for edge in generation.children]
+            works += [self._filters[n].transpose(values, parts[n]) for n in generation.terms[::-1]]
+            return side_by_side(works)
+
+        if not self._scales_first:
+            return down(self._root, x, self._scale)
+        self._scale.multiply(x, fields[self._root])
+        return down(self._root, fields[self._root], None)
+
+    def forward(self, fields: dict[Generation, np.ndarray], parts: list[np.ndarray]) -> Steps:
+        """Write G `parts` to the root's array."""
+
+        def up(generation: Generation, scale: Scale | None) -> Steps:
+            total = fields[generation]
+            works = [up(child, None) for _, child in generation.children]
+            works += [self._filters[n].forward(parts[n], parts[n]) for n in generation.terms]
+            yield from side_by_side(works)
+            for n in generation.terms[1:]:
+                total += parts[n]
+            for n, (transfer, child) in enumerate(generation.children, 1):
+                adds, last = bool(generation.terms) or n > 1, n == len(generation.children)
+                yield from transfer.prolong(fields[child], total, adds, scale if last else None)
+            if scale and not generation.children:
+                scale.multiply(total, total)
+
+        return up(self._root, self._scale)
