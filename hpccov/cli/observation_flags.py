@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import sys
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING
 
@@ -63,6 +62,7 @@ def load_observations(args: argparse.Namespace, comm: MPI.Intracomm) -> Observat
     """Read on rank 0, which prints any warnings, and give all ranks all rows. Collective."""
     from mpi4py.util import pkl5
 
+    from hpccov.cli.report import warn
     from hpccov.errors import InputError
     from hpccov.io.observations import Request, read_observations
     from hpccov.parallel.failure import together
@@ -79,7 +79,7 @@ def load_observations(args: argparse.Namespace, comm: MPI.Intracomm) -> Observat
     if found is None:
         return pkl5.Intracomm(comm).bcast(None)
     for warning in found.warnings:
-        print(f"warning: {found.path}: {warning}", file=sys.stderr)
+        warn(f"{found.path}: {warning}")
     if comm.size > 1:
         pkl5.Intracomm(comm).bcast(replace(found, table=None))
     return found

@@ -7,6 +7,7 @@ import os
 import zlib
 
 from hpccov.errors import InputError
+from hpccov.parallel.memory import node_memory
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -32,7 +33,7 @@ _MEMORY_PER_BYTE = 8
 
 def largest_table() -> int:
     """The most bytes of table that this machine's memory takes."""
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // _MEMORY_PER_BYTE
+    return node_memory() // _MEMORY_PER_BYTE
 
 
 def require_room(path: str, size: int) -> None:

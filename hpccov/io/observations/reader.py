@@ -242,7 +242,10 @@ def _add_levels(found: Observations, sieve: Sieve, vertical: Column) -> None:
     if len(groups) == 1:
         found.vertical, found.vertical_name = levels, vertical.name
         found.vertical_units = next(iter(groups))
-    if not (sieve.request.level or sieve.request.vertical or vertical in sieve.chosen_by):
+    request = sieve.request
+    if not (
+        request.level or request.vertical or request.uses_levels or vertical in sieve.chosen_by
+    ):
         _warn_of_profiles(found, vertical.name, levels)
 
 

@@ -26,3 +26,4 @@ class Request:
     members: str | None = None
     needs_errors: bool = False
     needs_members: bool = False
+    uses_levels: bool = False

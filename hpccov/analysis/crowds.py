@@ -1,0 +1,81 @@
+"""Observations that the response filter gives one weight between them.
+
+A target's few dozen nearest observations must span the weight function. Where they lie too
+close for that, or coincide, neighbours are grouped and share a weight equally.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.spatial import cKDTree
+
+
+class Groups(NamedTuple):
+    """`means` averages observations over each group, whose centre is in `centres`.
+
+    Group g answers to a wave as the mean of `nodes[starts[g]:starts[g + 1]]` does: its distinct
+    positions, or for a large group a few points with the same mean and covariance.
+    """
+
+    means: csr_array
+    centres: np.ndarray
+    starts: np.ndarray
+    nodes: np.ndarray
+
+
+def distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct rows, sorted, and which of them each row is."""
+    order = np.lexsort(points.T[::-1])
+    ranked = points[order]
+    new = np.concatenate([[True], (ranked[1:] != ranked[:-1]).any(axis=1)])
+    which = np.empty(len(points), np.int64)
+    which[order] = np.cumsum(new) - 1
+    return ranked[new], which
+
+
+def grouped(points: np.ndarray, ndim: int, count: int, reach: float) -> Groups:
+    """Group embedded `points` so that about `count` groups at most lie within `reach`."""
+    places, place_of = distinct(points)
+    shares = 1 / np.bincount(place_of)[place_of]
+    group_of = _cells(places, ndim, count, reach)
+    sizes = np.bincount(group_of)
+    owner = group_of[place_of]
+    means = csr_array((shares / sizes[owner], (owner, np.arange(len(points)))))
+    members = places[np.argsort(group_of, kind="stable")]
+    starts = np.concatenate([[0], np.cumsum(sizes)])
+    centres = np.add.reduceat(members, starts[:-1]) / sizes[:, None]
+    dims = points.shape[1]
+    large = sizes > 2 * dims
+    if not large.any():
+        return Groups(means, centres, starts, members)
+
+    apart = members - np.repeat(centres, sizes, axis=0)
+    products = [np.add.reduceat(apart * apart[:, [axis]], starts[:-1]) for axis in range(dims)]
+    variances, axes = np.linalg.eigh(np.stack(products, 1)[large] / sizes[large, None, None])
+    arms = np.swapaxes(axes * np.sqrt(dims * variances.clip(0))[:, None], 1, 2)
+    kept = np.minimum(sizes, 2 * dims)
+    nodes = np.empty((kept.sum(), dims))
+    nodes[np.repeat(~large, kept)] = members[np.repeat(~large, sizes)]
+    stars = centres[large, None] + np.concatenate([arms, -arms], axis=1)
+    nodes[np.repeat(large, kept)] = stars.reshape(-1, dims)
+    return Groups(means, centres, np.concatenate([[0], np.cumsum(kept)]), nodes)
+
+
+def _cells(places: np.ndarray, ndim: int, count: int, reach: float) -> np.ndarray:
+    """Number the groups: one for each cell's crowded places, and one for each other place."""
+    alone = np.arange(len(places))
+    if len(places) <= count:
+        return alone
+    ball = math.pi ** (ndim / 2) / math.gamma(ndim / 2 + 1) * reach**ndim
+    # A sphere cuts through one and a half times as many cubes as a level plane does.
+    slant = 1.5 if places.shape[1] > ndim else 1.0
+    side = (slant * ball / count) ** (1 / ndim)
+    cells = np.floor((places - places.min(axis=0)) / side + 0.5 * (math.sqrt(5) - 1))
+    cell_of = distinct(cells)[1]
+    # A cell that alone holds too many needs no search.
+    crowded = np.bincount(cell_of)[cell_of] > count
+    farthest = cKDTree(places).query(places[~crowded], [count + 1], distance_upper_bound=reach)[0]
+    crowded[~crowded] = np.isfinite(farthest[:, 0])
+    return np.unique(np.where(crowded, cell_of, len(places) + alone), return_inverse=True)[1]
