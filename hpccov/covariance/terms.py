@@ -7,7 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from hpccov.covariance.generations import Layer, layers
+from hpccov.covariance.diffusion_terms import (
+    bounded_spacing,
+    diffusion_half,
+    longest_moments,
+    with_steps,
+)
+from hpccov.covariance.generations import Layer, cells_per_length, layers
 from hpccov.filters.dibeta import Block, DibetaSweeps, blocks_of
 from hpccov.filters.ladder import Hierarchy, Levels, ladders_of
 from hpccov.filters.scale import Scale
@@ -23,11 +29,6 @@ METHODS = ("line", "stretched", "radial", "diffusion")
 
 # Stands for an infinite aspect, in squared cells, and is far past every ladder's top.
 _ENDLESS = 1e30
-
-# Diffusion has no coarse grids, so its cost grows with the length in cells. It sees no more than
-# this shrinking of cells towards a pole (at 83°), and no length beyond so many times the axis.
-_MOST_SHRINKING = 8
-_MOST_EXTENTS = 2
 
 
 @dataclass(frozen=True)
@@ -72,10 +73,8 @@ class Term:
             from hpccov.filters.radial import RadialFilter
 
             return Wrapped(RadialFilter(self.grid, tensor, recipe.order))
-        from hpccov.filters.diffusion import DiffusionFilter
-
-        aspect, mask = tensor * spacing_squared(recipe.grid.spacing), recipe.present.values
-        return Wrapped(DiffusionFilter(recipe.grid, aspect, mask=mask, steps=self.steps))
+        squared_spacing, mask = spacing_squared(recipe.grid.spacing), recipe.present.values
+        return Wrapped(diffusion_half(recipe.grid, tensor, squared_spacing, mask, self.steps))
 
     def sweeps(self, grid: Grid, blocks: Sequence[Block]) -> DibetaSweeps:
         """Return the line filter of some blocks, on a grid that matches where they vary."""
@@ -108,27 +107,30 @@ class Term:
 def terms_of(recipe: Recipe, components: Sequence[Component]) -> tuple[Hierarchy, list[Term]]:
     """Return the terms, each weighted by its share of the variance. Collective."""
     grid, ladders = recipe.grid, ladders_of(recipe.grid.partition)
-    pairs = []
-    for component in components:
+    parts = []
+    for whole in components:
+        component, steps = with_steps(grid, whole)
         blocks, share = _cell_blocks(recipe, component.aspect), Compact.of(grid, component.weight)
-        divided = layers(blocks, share, ladders, coarsen=recipe.method != "diffusion")
-        pairs += [(component, layer) for layer in divided]
+        divided = layers(blocks, share, ladders, cells_per_length(recipe.method, recipe.order))
+        parts += [(component, steps, layer) for layer in divided]
 
     widest = np.zeros(grid.ndim)
-    for _, layer in pairs:
+    for *_, layer in parts:
         if any(layer.levels):
             widest = np.maximum(widest, widest_moments(layer.blocks))
     # Each colour that moves along an axis adds its half-span to the halo; most often two do.
     thinnest = tuple(int(2 * half_span(recipe.order, moment)) + 2 for moment in widest)
     hierarchy = Hierarchy(grid.partition, thinnest)
-    return hierarchy, [_term(recipe, hierarchy, *pair) for pair in pairs]
+    return hierarchy, [_term(recipe, hierarchy, *part) for part in parts]
 
 
-def _term(recipe: Recipe, hierarchy: Hierarchy, component: Component, layer: Layer) -> Term:
+def _term(
+    recipe: Recipe, hierarchy: Hierarchy, component: Component, steps: float, layer: Layer
+) -> Term:
     levels = layer.levels
     blocks = [(axes, averaged(tensor, hierarchy, levels)) for axes, tensor in layer.blocks]
     weight = Scale.of(averaged(layer.share, hierarchy, levels))
-    term = Term(recipe, levels, blocks, weight, component.steps)
+    term = Term(recipe, levels, blocks, weight, steps)
     if component.helmholtz is not None:
         strength = averaged(Compact.of(recipe.grid, component.helmholtz), hierarchy, levels)
         rungs = zip(hierarchy.ladders, levels, strict=True)
@@ -144,11 +146,7 @@ def _cell_blocks(recipe: Recipe, aspect: np.ndarray) -> list[Block]:
     grid, spacing = recipe.grid, list(recipe.grid.spacing)
     longest = np.full(grid.ndim, _ENDLESS)
     if recipe.method == "diffusion":
-        longest = (_MOST_EXTENTS * np.array(grid.shape, float)) ** 2
-        spacing[-1] = np.maximum(
-            spacing[-1],
-            largest(grid, [spacing[-1].max(initial=0)]) / _MOST_SHRINKING * grid.periodic[-1],
-        )
+        longest, spacing = longest_moments(grid), bounded_spacing(grid)
     blocks = []
     for axes, tensor in blocks_of(grid, aspect):
         cells = tensor.values / spacing_squared([spacing[axis] for axis in axes])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpccov.errors import InputError, real_array, require
+from hpccov.errors import InputError, real_array
 from hpccov.parallel.grid import Grid, require_grid
 from hpccov.shapes.gaussian import checked_aspect
 
@@ -22,21 +22,19 @@ def cell_aspect(
     require_grid(grid)
     d = grid.ndim
     with grid.checking():
-        present = real_array("mask", True if mask is None else mask)
-        present = grid.block("mask", present.reshape(present.shape or (1,)))
-        require((present == 0) | (present == 1), "mask is neither true nor false", present)
+        present = grid.local_mask(mask)
         tensor = real_array("aspect", aspect)
         if tensor.shape[-2:] != (d, d):
             raise InputError(f"aspect has shape {tensor.shape}; it must end in ({d}, {d})")
         if tensor.ndim > 2:
             tensor = grid.block("aspect", tensor, trailing=2)
             if not np.isfinite(tensor).all():
-                tensor = np.where(np.isfinite(tensor) | (present[..., None, None] > 0), tensor, 0)
+                tensor = np.where(np.isfinite(tensor) | present[..., None, None], tensor, 0)
         tensor = grid.block("aspect", checked_aspect(tensor, d), trailing=2)
     steps = np.stack(np.broadcast_arrays(*grid.spacing), axis=-1)
     if (steps != 1).any():
         tensor = tensor / (steps[..., :, None] * steps[..., None, :])
-    return tensor, present > 0
+    return tensor, present
 
 
 def filled(grid: Grid, coefficient: np.ndarray) -> np.ndarray:

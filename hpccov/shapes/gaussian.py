@@ -23,8 +23,8 @@ class Component(NamedTuple):
     """Its share of the variance."""
     aspect: np.ndarray
     """The correlation's second moment, `(..., d, d)`. A diagonal entry may be infinite."""
-    steps: float = np.inf
-    """Implicit diffusion steps in its square root. Only `for_filter("diffusion")` sets any."""
+    nu: float = np.inf
+    """Finite only for diffusion, which applies a whole Matérn function in place of a Gaussian."""
     helmholtz: np.ndarray | None = None
     """s in the weight 1 - ∇·(s aspect ∇) between the two halves of the filter."""
 
@@ -130,19 +130,16 @@ def aspect_from(length: Length | None, aspect: ArrayLike | None, ndim: int) -> n
     return tensor
 
 
-def smoothed_axes(length: Length | None, aspect: ArrayLike | None, ndim: int) -> np.ndarray:
-    """Return False for each axis whose length is the constant 0 or infinity, else True.
-
-    A field counts whatever it holds, since a rank sees only its own block of it.
-    """
-    if length is None and np.ndim(aspect) > 2:  # type: ignore[arg-type]
-        return np.ones(ndim, bool)
-    if isinstance(length, list | tuple):
-        length = [1.0 if np.ndim(value) else value for value in length]
-    elif length is not None and np.ndim(length) > (ndim > 1):
-        return np.ones(ndim, bool)
-    moments = np.diag(aspect_from(length, aspect, ndim))
+def smoothed_axes(aspect: np.ndarray) -> np.ndarray:
+    """Return `(..., d)`: whether each axis has a length, neither 0 nor infinite."""
+    moments = np.diagonal(aspect, axis1=-2, axis2=-1)
     return np.isfinite(moments) & (moments > 0)
+
+
+def dimensions(aspect: np.ndarray) -> np.ndarray:
+    """Return how many axes have a length at each point, as one number if that is uniform."""
+    counts = smoothed_axes(aspect).sum(axis=-1)
+    return counts if counts.size == 0 or np.ptp(counts) else np.array(counts.flat[0])
 
 
 def checked_aspect(aspect: ArrayLike, ndim: int | None = None) -> np.ndarray:

@@ -13,7 +13,7 @@ from hpccov.shapes.gaussian import (
     Shape,
     aspect_from,
     check_size_arguments,
-    smoothed_axes,
+    dimensions,
 )
 
 _DEFAULT_TAIL = 0.5
@@ -61,25 +61,28 @@ class HyperGaussian(Shape):
         centre = aspect_from(self.length, self.aspect, ndim)
         if self.dispersion is not None and np.shape(self.dispersion)[-1] != ndim:
             raise InputError(f"dispersion has shape {np.shape(self.dispersion)}, for {ndim} axes")
-        shares, tangents = self._quadrature(ndim)
-        if self._directions:
-            aspects = _carried(aspect_space.exp(tangents), centre)
-        else:
-            aspects = [centre * np.exp(np.diag(tangent)) for tangent in tangents]
-        return [Component(np.array(w), a) for w, a in zip(shares, aspects, strict=True)]
+        nodes, weights = _gauss_hermite(self.nodes, len(self._directions))
+        tangents = np.tensordot(nodes, np.reshape(self._directions, (-1, ndim, ndim)), 1)
+        shares = weights * np.exp(-np.trace(tangents, 0, 1, 2) / 4)
+        aspects = _carried(aspect_space.exp(tangents), centre) if self._directions else [centre]
 
-    def _quadrature(self, ndim: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the shares of the variance, and the tangents at the identity."""
-        directions = list(self._directions)
-        if self.tail > 0:
-            directions.append(
-                2 * self.tail * np.diag(smoothed_axes(self.length, self.aspect, ndim))
-            )
-        nodes, weights = np.polynomial.hermite_e.hermegauss(self.nodes)
-        picks = np.array(list(product(range(self.nodes), repeat=len(directions))), int)
-        tangents = np.tensordot(nodes[picks], np.reshape(directions, (-1, ndim, ndim)), 1)
-        shares = weights[picks].prod(axis=1) * np.exp(-np.trace(tangents, 0, 1, 2) / 4)
-        return shares / shares.sum(), tangents
+        # The tail commutes with every V. Axes with no length have no part in its amplitudes.
+        nodes, weights = _gauss_hermite(self.nodes, int(self.tail > 0))
+        growths = np.exp(2 * self.tail * nodes.sum(axis=1))
+        amplitudes = weights * growths ** (-dimensions(centre)[..., None] / 4)
+        amplitudes /= amplitudes.sum(axis=-1, keepdims=True) * shares.sum()
+        return [
+            Component(np.asarray(share * amplitudes[..., n]), growth * aspect)
+            for share, aspect in zip(shares, aspects, strict=True)
+            for n, growth in enumerate(growths)
+        ]
+
+
+def _gauss_hermite(count: int, rank: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the nodes `(count**rank, rank)` and weights of the product rule."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    picks = np.array(list(product(range(count), repeat=rank)), int)
+    return nodes[picks], weights[picks].prod(axis=1)
 
 
 def _directions(dispersion: ArrayLike) -> list[np.ndarray]:

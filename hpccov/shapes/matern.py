@@ -15,7 +15,7 @@ from hpccov.shapes.gaussian import (
     Shape,
     aspect_from,
     check_size_arguments,
-    smoothed_axes,
+    dimensions,
 )
 from hpccov.shapes.lengths import checked_nu
 from hpccov.shapes.separation import checked_offset, squared_radius
@@ -87,21 +87,22 @@ class Matern(Shape):
         # The fit needs this module's function, and SciPy's optimizers, which load slowly.
         from hpccov.shapes.matern_fit import fitted_sum
 
-        squared_length, d = self._squared_length(ndim)
+        squared_length = self._squared_length(ndim)
         if self._method == "diffusion":
-            # C Cᵀ is (1 - ℓ²∇²)^-(ν + d/2), and C takes half of those steps.
-            power = self.nu + d / 2
-            return [Component(np.ones(()), 2 * power * squared_length, steps=power / 2)]
-        terms = fitted_sum(self.nu, self.tolerance, self._method, self._order, max(d, 1))
+            moment = squared_length * self._moment_factor(squared_length)
+            return [Component(np.ones(()), moment, self.nu)]
+        terms = fitted_sum(self.nu, self.tolerance, self._method, self._order, ndim)
         return [Component(np.array(share), factor * squared_length) for share, factor in terms]
 
     def correlation(self, offset: ArrayLike) -> np.ndarray:
         offset = checked_offset(offset)
-        squared_length, _ = self._squared_length(offset.shape[-1])
+        squared_length = self._squared_length(offset.shape[-1])
         return matern(np.sqrt(squared_radius(offset, squared_length)), self.nu)
 
-    def _squared_length(self, ndim: int) -> tuple[np.ndarray, int]:
-        """Return the tensor ℓ², and the number of dimensions that the function spans."""
+    def _squared_length(self, ndim: int) -> np.ndarray:
         tensor = aspect_from(self.length, self.aspect, ndim)
-        d = int(smoothed_axes(self.length, self.aspect, ndim).sum())
-        return (tensor if self.aspect is None else tensor / (2 * self.nu + d)), d
+        return tensor if self.aspect is None else tensor / self._moment_factor(tensor)
+
+    def _moment_factor(self, tensor: np.ndarray) -> np.ndarray:
+        """Return the second moment over ℓ²."""
+        return 2 * self.nu + dimensions(tensor)[..., None, None]

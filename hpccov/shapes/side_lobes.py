@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpccov.errors import InputError, finite_array, require
-from hpccov.shapes.gaussian import Component, Shape
+from hpccov.shapes.gaussian import Component, Shape, dimensions
 from hpccov.shapes.separation import checked_offset, squared_radius
 
 
@@ -37,9 +37,7 @@ class Helmholtz(Shape):
         offset = checked_offset(offset)
         total, weight = np.zeros(()), self._checked_weight()
         for part in self.components(offset.shape[-1]):
-            moments = np.diagonal(part.aspect, axis1=-2, axis2=-1)
-            d = np.sum(np.isfinite(moments) & (moments > 0), axis=-1)
             squared = np.minimum(squared_radius(offset, part.aspect), 1e4)
-            lobe = 1 - weight * squared / (1 + weight * d)
+            lobe = 1 - weight * squared / (1 + weight * dimensions(part.aspect))
             total = total + part.weight * lobe * np.exp(-squared / 2)
         return total

@@ -11,7 +11,6 @@ from hpccov.filters.stretched import StretchedFilter, half_span
 from hpccov.shapes import beta
 from hpccov.shapes.localization import beta_correlation
 from hpccov.shapes.matern import matern
-from hpccov.shapes.side_lobes import Helmholtz
 from tests.filters.fields import dense, impulse, offsets, second_moment, turning_aspect
 
 
@@ -78,8 +77,8 @@ def test_stretched_lines_keep_sign_mass_and_order_where_the_aspect_vanishes(orde
     ],
 )
 def test_diffusion_gives_the_matern_function(shape, length, nu, tolerance):
-    (part,) = hc.Matern(length, nu).for_filter("diffusion", 2).components(len(shape))
-    half = DiffusionFilter(alone(shape), part.aspect / 2, steps=part.steps)
+    steps = nu / 2 + len(shape) / 4
+    half = DiffusionFilter(alone(shape), 2 * steps * length**2 * np.eye(len(shape)), steps=steps)
     exact = matern(np.linalg.norm(offsets(shape), axis=-1) / length, nu)
     np.testing.assert_allclose(correlation(half), exact, atol=tolerance)
 
@@ -133,6 +132,6 @@ def test_helmholtz_weight_gives_the_shape_its_negative_lobes():
     shape, aspect = (81, 81), np.array([[30.0, 12.0], [12.0, 40.0]])
     grid = alone(shape)
     found = correlation(DiffusionFilter(grid, aspect / 2) @ HelmholtzFactor(grid, 2 * aspect))
-    exact = Helmholtz(hc.Gaussian(aspect=aspect), 2.0).correlation(offsets(shape))
+    exact = hc.Helmholtz(hc.Gaussian(aspect=aspect), 2.0).correlation(offsets(shape))
     np.testing.assert_allclose(found, exact, atol=0.015)
     assert found.min() < -0.08

@@ -41,12 +41,12 @@ def test_an_aspect_is_the_second_moment():
     assert np.sum(values * r**3) / np.sum(values * r) / 2 == pytest.approx(4, rel=1e-4)
 
 
-def test_diffusion_steps_count_only_the_axes_that_are_smoothed():
+def test_the_moment_for_diffusion_counts_only_the_axes_that_are_smoothed():
     field = np.full((3, 4), 2.0)
     for length in [(0, 2.0, 2.0), (np.inf, field, field)]:
         mixture = hc.Mixture([(1, hc.Matern(length, nu=1))])
         (part,) = mixture.for_filter("diffusion", 2).components(3)
-        assert part.steps == 1
+        assert part.nu == 1
         np.testing.assert_allclose(part.aspect[..., 2, 2], 16)
 
 
