@@ -56,7 +56,7 @@ class Covariance(InPlaceOperator):
         self.mask = present if holes else None
         """True where there is data, or None if there is everywhere."""
         self.std, self.aspect = model.std.values, model.aspect.values
-        """`aspect` is the second moment asked of the whole shape. Both broadcast against a block."""
+        """`aspect` is the second moment asked of the whole shape. Both broadcast to a block."""
         self.notes: dict[str, Any] = {}
         """What was passed to `save`, in a covariance that was loaded."""
         self.domain = self.codomain = self.grid.with_holes(~present) if holes else self.grid

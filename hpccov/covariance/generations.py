@@ -10,12 +10,7 @@ from hpccov.filters.dibeta import Block
 from hpccov.filters.ladder import Ladder, Levels
 from hpccov.parallel.compact import Compact, anywhere, largest
 
-# The fewest coarse cells in a length. With fewer, a response shows where the coarse points are.
-CELLS_PER_LENGTH = 1.3
-
-# In levels: how much too fine a generation may be before a coarser one takes over, and the
-# range over which it does so.
-_MOST_EXCESS = 2.0
+# In levels: the range over which a coarser generation takes over.
 _RAMP = 0.5
 
 # Where a generation has no weight, its lengths may be this many times its longest elsewhere.
@@ -33,8 +28,19 @@ class Layer:
     """The aspect of the filter, in the generation's cells."""
 
 
+def cells_per_length(method: str, order: int) -> float:
+    """Return the fewest coarse cells that a length may span.
+
+    With fewer, a response changes by 1 % of its peak with its place in a coarse cell. Kernels of
+    high order are more peaked, and damp the coarse grid's shortest waves less.
+    """
+    if method == "diffusion":
+        return 1e100
+    return 1.35 if method == "line" and order <= 2 else 1.55
+
+
 def layers(
-    blocks: Sequence[Block], share: Compact, ladders: Sequence[Ladder], coarsen: bool
+    blocks: Sequence[Block], share: Compact, ladders: Sequence[Ladder], least_cells: float
 ) -> Iterator[Layer]:
     """Divide a Gaussian, whose aspect in cells is `blocks`, among generations. Collective."""
     grid = share.grid
@@ -42,10 +48,12 @@ def layers(
     heights: dict[int, Compact] = {}
     for (axes, _), resolution in zip(blocks, resolutions, strict=True):
         for n, axis in enumerate(axes):
-            height = _height(ladders[axis], resolution.values[..., n]) * coarsen
+            height = _height(ladders[axis], resolution.values[..., n], least_cells)
             heights[axis] = resolution.holding(height)
     fields = [heights[axis] for axis in range(grid.ndim)]
-    blend = _blend(fields, share, [ladder.top for ladder in ladders])
+    # How many levels too fine a generation may be. Probes multiply with each axis of a block.
+    excess = 2.5 if max(len(axes) for axes, _ in blocks) < 3 else 2.0
+    blend = _blend(fields, share, [ladder.top for ladder in ladders], excess)
     partial = len(blend) > 1 or anywhere(grid, [(share.values == 0).any()])[0]
     for levels, part in blend.items():
         filters = []
@@ -62,7 +70,7 @@ def layers(
 
 
 def _resolution(tensor: np.ndarray) -> np.ndarray:
-    """Return ρ, one an axis, with A ≥ diag(ρ): an oblique ridge needs cells as fine as it is thin."""
+    """Return ρ by axis, with A ≥ diag(ρ): an oblique ridge needs cells as fine as it is thin."""
     moments = np.maximum(np.diagonal(tensor, 0, -2, -1), 0)
     if tensor.shape[-1] == 1:
         return moments
@@ -78,14 +86,16 @@ def _resolution(tensor: np.ndarray) -> np.ndarray:
     return moments * np.maximum(1 / bound - 1e-4, 0)
 
 
-def _height(ladder: Ladder, resolution: np.ndarray) -> np.ndarray:
+def _height(ladder: Ladder, resolution: np.ndarray, least_cells: float) -> np.ndarray:
     """Return the coarsest level that resolves each point, as a continuous number."""
     steps = [ladder.step(level) for level in range(ladder.top + 1)]
-    thresholds = 2 * np.log(CELLS_PER_LENGTH * np.array([*steps, 2 * steps[-1]]))
+    thresholds = 2 * np.log(least_cells * np.array([*steps, 2 * steps[-1]]))
     return np.interp(np.log(resolution + 1e-300), thresholds, np.arange(len(thresholds)))
 
 
-def _blend(heights: list[Compact], share: Compact, tops: list[int]) -> dict[Levels, Compact]:
+def _blend(
+    heights: list[Compact], share: Compact, tops: list[int], excess: float
+) -> dict[Levels, Compact]:
     """Return the share that each generation takes, adding coarser ones until none is too fine."""
     grid = share.grid
 
@@ -114,7 +124,7 @@ def _blend(heights: list[Compact], share: Compact, tops: list[int]) -> dict[Leve
             if anywhere(grid, [part.values.any()])[0]:
                 parts[levels] = part
         candidates = (
-            (levels, (part.values > 0) & (np.minimum(height.values, top) > level + _MOST_EXCESS))
+            (levels, (part.values > 0) & (np.minimum(height.values, top) > level + excess))
             for levels, part in parts.items()
             for height, level, top in zip(heights, levels, tops, strict=True)
         )

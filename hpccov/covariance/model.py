@@ -137,7 +137,7 @@ def _weigh(
 
 
 def _second_moment(grid: Grid, components: Sequence[Component]) -> np.ndarray:
-    """Return the second moment of the whole correlation, to which each Gaussian adds by its mass."""
+    """Return the whole correlation's second moment, to which each Gaussian adds by its mass."""
     if len(components) == 1 and components[0].helmholtz is None:
         return components[0].aspect
     d, moment, total = grid.ndim, np.zeros(()), np.zeros(())

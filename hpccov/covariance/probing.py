@@ -114,17 +114,16 @@ class _Factor:
         """Return the variance of the output for independent `noise` of the given variances."""
         amplitude = np.sqrt(noise)
         teeth = [amplitude * random_signs(self._grid, seed) for seed in (0, 1)]
-        gaps = self._widths * np.sqrt(2.6 * np.log(1 / tolerance)) + 1
+        gaps = self._widths * np.sqrt(3.3 * np.log(1 / tolerance)) + 1
         if np.count_nonzero(self._footprint > 1) < 2:
             gaps = self._footprint
-        total, periods = None, self._periods(gaps)
-        while True:
-            if total is None or self._is_accurate(total, teeth, periods, tolerance):
-                fresh, total = total is None, self._sum_of_squares(teeth[0], periods, report)
-                if not fresh or self._is_accurate(total, teeth, periods, tolerance):
-                    return Compact(self._whole, total, self._kept)
+        total = self._sum_of_squares(teeth[0], self._periods(gaps), report)
+        first = gaps
+        while self._error(total, teeth, self._periods(gaps)) > tolerance:
             gaps = 1.15 * gaps + 0.5
-            periods = self._periods(gaps)
+        if gaps is not first:
+            total = self._sum_of_squares(teeth[0], self._periods(gaps), report)
+        return Compact(self._whole, total, self._kept)
 
     def _periods(self, gaps: np.ndarray) -> tuple[int, ...]:
         return tuple(int(n) for n in np.minimum(np.ceil(gaps - 1e-6), self._footprint))
@@ -171,12 +170,10 @@ class _Factor:
             report(start + len(responses), len(combs))
         return total
 
-    def _is_accurate(
-        self, total: np.ndarray, teeth: list[np.ndarray], periods: tuple[int, ...], tolerance: float
-    ) -> bool:
+    def _error(self, total: np.ndarray, teeth: list[np.ndarray], periods: tuple[int, ...]) -> float:
         """Estimate the largest error from how a few responses change with other signs."""
         if np.array_equal(periods, self._footprint):
-            return True
+            return 0.0
         combs = self._combs(periods)
         picks = np.random.default_rng(0).permutation(len(combs))[:_TRIAL_PROBES]
         floor = 1e-3 * largest(self._grid, [total.max(initial=0)])[0]
@@ -187,7 +184,8 @@ class _Factor:
             worst = max(worst, (np.abs(change) / (total + floor + 1e-300)).max(initial=0))
         # So many probes have teeth that overlap at any one point, and their errors add in squares.
         overlapping = np.prod(np.clip(2 * self._widths, 1, periods)) * self._term.parts
-        return largest(self._grid, [worst])[0] * np.sqrt(overlapping) * 1.5 <= tolerance
+        # Against exact variances this comes to 1.3 to 8 times the true error.
+        return float(1.6 * largest(self._grid, [worst])[0] * np.sqrt(overlapping))
 
 
 @compiled(counts_references=False)
