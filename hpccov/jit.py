@@ -35,6 +35,12 @@ def compiled(counts_references: bool = True, **options: Any) -> Callable[[Callab
     return decorate
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a function that allocates nothing into its compiled callers, and for them alone."""
+    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(error_model="numpy", _nrt=False, **options)(function)
+
+
 def writable(array: np.ndarray) -> np.ndarray:
     """Return a contiguous array as numba's one type for such, though it is only to be read.
 

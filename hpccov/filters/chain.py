@@ -168,6 +168,7 @@ class Chain:
             first_run,
             tables.amplitudes[: 2 * kernels * width],
             tables.spans[: kernels * width],
+            np.arange(reaches.max() + 1, dtype=self._dtype) ** 2,
             rows,
             int(reaches[:, 2].max()),
             lags,

@@ -58,7 +58,8 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> A
 
 def _addresses(context: Any, builder: Any, signature: Any, arguments: Any, pack: Pack) -> list[Any]:
     array, at, offsets = arguments[:3]
-    start = _address(context, builder, signature.args[0], array, at)
+    # Seeing through this, the optimizer would keep a pointer for each vector, and spill them.
+    start = _opaque(builder, _address(context, builder, signature.args[0], array, at))
     return [
         builder.bitcast(builder.gep(start, [offset]), pack.vector.as_pointer())
         for offset in cgutils.unpack_tuple(builder, offsets)
@@ -135,6 +136,73 @@ def clear(typing: Any, target: Any, at: Any, count: Any) -> Any:
         cgutils.memset(builder, _address(context, builder, target, *arguments[:2]), size, 0)
 
     return types.void(target, types.intp, types.intp), emit
+
+
+@intrinsic
+def opaque(typing: Any, number: Any) -> Any:
+    """Return an integer unchanged, but hide that from the optimizer.
+
+    A loop that counts with it is not unrolled, which doubles the time of loops of a few turns.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _opaque(builder, arguments[0])
+
+    return types.intp(types.intp), emit
+
+
+def _opaque(builder: Any, value: Any) -> Any:
+    return builder.asm(ir.FunctionType(value.type, [value.type]), "", "=r,0", [value], False)
+
+
+@intrinsic
+def zeros_like(typing: Any, pack: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return arguments[0].type(None)
+
+    return pack(pack), emit
+
+
+@intrinsic
+def power(typing: Any, pack: Any, exponent: Any) -> Any:
+    """Return a pack of one vector to a power from 1 to 7, with no branch."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        one = result = pack.vector([1.0] * pack.lanes)
+        factor = builder.extract_value(arguments[0], 0)
+        for bit in (1, 2, 4):
+            wanted = cgutils.is_not_null(
+                builder, builder.and_(arguments[1], arguments[1].type(bit))
+            )
+            result = builder.fmul(result, builder.select(wanted, factor, one))
+            factor = builder.fmul(factor, factor)
+        return cgutils.pack_array(builder, [result])
+
+    return pack(pack, types.intp), emit
+
+
+def _slider(up: bool) -> Any:
+    @intrinsic
+    def slid(typing: Any, low: Any, high: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            first = low.lanes - 1 if up else 1
+            taken = ir.VectorType(ir.IntType(32), low.lanes)(list(range(first, first + low.lanes)))
+            halves: tuple[list[Any], list[Any]] = [], []
+            for n in range(low.count):
+                pair = [builder.extract_value(argument, n) for argument in arguments]
+                three = [low.vector(None), *pair] if up else [*pair, low.vector(None)]
+                for k, half in enumerate(halves):
+                    half.append(builder.shuffle_vector(three[k], three[k + 1], taken))
+            packs = [cgutils.pack_array(builder, half) for half in halves]
+            return context.make_tuple(builder, signature.return_type, packs)
+
+        return types.UniTuple(low, 2)(low, high), emit
+
+    return slid
+
+
+slid_up, slid_down = _slider(up=True), _slider(up=False)
+"""Return two packs that lie side by side, moved by one lane as a whole, with a zero coming in."""
 
 
 def _vectors(context: Any, builder: Any, kind: Any, value: Any, result: Pack) -> list[Any]:

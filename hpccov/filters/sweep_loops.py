@@ -11,8 +11,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpccov.filters.simd import clear, copy, lanes, load, load_integers, store
-from hpccov.jit import compiled
+from hpccov.filters.simd import (
+    clear,
+    copy,
+    lanes,
+    load,
+    load_integers,
+    opaque,
+    power,
+    slid_down,
+    slid_up,
+    store,
+    zeros_like,
+)
+from hpccov.jit import compiled, inlined
 
 # A run is `COUNT` consecutive vectors of one row whose lines have the same direction. Where lanes
 # differ in direction, each direction has a run, and the later ones add to the first.
@@ -35,6 +47,8 @@ class Program(NamedTuple):
     """For each kernel, a vector of the factors of K_h and one of those of K_(h+1)."""
     spans: np.ndarray
     """For each kernel, a vector of h."""
+    squares: np.ndarray
+    """0, 1, 4, 9, ..."""
     rows: np.ndarray
     """(ring, row + `row_margin`): where each row of the window lies. Rows outside it are zero."""
     row_margin: int
@@ -50,18 +64,9 @@ class Program(NamedTuple):
     """(piece, 10): the rank's own block first."""
 
 
-@compiled(inline="always")
-def _power(base: Any, order: int) -> Any:
-    if order == 2:
-        return base * base
-    result = base
-    for _ in range(order - 1):
-        result = result * base
-    return result
-
-
-@compiled(inline="always")
+@inlined
 def _kernel(program: Any, number: int) -> Any:
+    """Return the two amplitudes, h² and (h + 1)²."""
     width = lanes(program.amplitudes)
     inner = load(program.amplitudes, 2 * number * width, (0,))
     outer = load(program.amplitudes, (2 * number + 1) * width, (0,))
@@ -69,62 +74,128 @@ def _kernel(program: Any, number: int) -> Any:
     return inner, outer, span * span, (span + 1) * (span + 1)
 
 
-@compiled(inline="always")
-def _coefficient(kernel: Any, distance: int, order: int) -> Any:
+@inlined
+def _coefficient(kernel: Any, square: Any, order: int) -> Any:
+    """Return the kernel's value at the distance whose `square` is given."""
     inner, outer, inner_square, outer_square = kernel
-    square = distance * distance
     narrow, wide = max(inner_square - square, 0), max(outer_square - square, 0)
-    return inner * _power(narrow, order) + outer * _power(wide, order)
+    return inner * power(narrow, order) + outer * power(wide, order)
 
 
-@compiled(counts_references=False)
-def _gather(program: Any, sweep: int, step: int, rings: np.ndarray, fields: Any) -> None:
+@inlined
+def _gather(program: Any, run: Any, sweep: int, rings: np.ndarray, fields: Any, order: int) -> None:
     """Give each point the mean along its line, weighted by its own kernel."""
-    runs, order, margin = program.runs, program.order, program.row_margin
-    sources, targets = program.rows[sweep], program.rows[sweep + 1]
-    for n in range(program.first_run[sweep, step], program.first_run[sweep, step + 1]):
-        run = runs[np.uintp(n)]
-        row, along, across, reach = run[ROW] + margin, run[STEP], run[ROW_STEP], run[REACH]
-        for vector in range(run[COUNT]):
-            at = run[AT] + vector * lanes(rings)
-            kernel = _kernel(program, run[KERNEL] + vector * (run[FLAGS] >> 1))
-            total = _coefficient(kernel, 0, order) * load(
-                rings, sources[np.uintp(row)] + at, fields
-            )
-            for i in range(1, reach + 1):
-                ahead = load(rings, sources[np.uintp(row + i * across)] + at + i * along, fields)
-                behind = load(rings, sources[np.uintp(row - i * across)] + at - i * along, fields)
-                total = total + _coefficient(kernel, i, order) * (ahead + behind)
-            to = targets[np.uintp(row)] + at
-            if run[FLAGS] & ADDS:
-                total = total + load(rings, to, fields)
-            store(rings, to, fields, total)
+    row, at, along, across, reach, count, number, flags = run
+    sources, squares = program.rows[sweep], program.squares
+    here, there = sources[np.uintp(row)], program.rows[sweep + 1, np.uintp(row)]
+    stop = at + count * lanes(rings)
+    while at < stop:
+        kernel = _kernel(program, number)
+        total = _coefficient(kernel, 0, order) * load(rings, here + at, fields)
+        i = 0
+        while i < reach:
+            i = opaque(i + 1)
+            ahead = load(rings, sources[np.uintp(row + i * across)] + at + i * along, fields)
+            behind = load(rings, sources[np.uintp(row - i * across)] + at - i * along, fields)
+            total = total + _coefficient(kernel, squares[np.uintp(i)], order) * (ahead + behind)
+        if flags & ADDS:
+            total = total + load(rings, there + at, fields)
+        store(rings, there + at, fields, total)
+        at, number = opaque(at + lanes(rings)), number + (flags >> 1)
 
 
-@compiled(inline="always")
+@inlined
 def _add(rings: np.ndarray, at: int, fields: Any, values: Any) -> None:
     store(rings, at, fields, load(rings, at, fields) + values)
 
 
-@compiled(counts_references=False)
-def _spread(program: Any, sweep: int, step: int, rings: np.ndarray, fields: Any) -> None:
+@inlined
+def _spread(program: Any, run: Any, sweep: int, rings: np.ndarray, fields: Any, order: int) -> None:
     """The transpose of `_gather`: share each value out along its line."""
-    runs, order, margin = program.runs, program.order, program.row_margin
-    targets, sources = program.rows[sweep], program.rows[sweep + 1]
+    row, at, along, across, reach, count, number, flags = run
+    targets, squares = program.rows[sweep], program.squares
+    here, there = targets[np.uintp(row)], program.rows[sweep + 1, np.uintp(row)]
+    stop = at + count * lanes(rings)
+    while at < stop:
+        kernel, values = _kernel(program, number), load(rings, there + at, fields)
+        _add(rings, here + at, fields, _coefficient(kernel, 0, order) * values)
+        i = 0
+        while i < reach:
+            i = opaque(i + 1)
+            part = _coefficient(kernel, squares[np.uintp(i)], order) * values
+            _add(rings, targets[np.uintp(row + i * across)] + at + i * along, fields, part)
+            _add(rings, targets[np.uintp(row - i * across)] + at - i * along, fields, part)
+        at, number = opaque(at + lanes(rings)), number + (flags >> 1)
+
+
+@inlined
+def _spread_along_x(
+    program: Any, run: Any, sweep: int, rings: np.ndarray, fields: Any, order: int
+) -> None:
+    """`_spread` for lines along x, whose stores would overlap and wait for each other.
+
+    The taps are summed in registers instead, from the farthest in, sliding one lane a tap.
+    """
+    row, at, _, _, reach, count, number, flags = run
+    width, squares = lanes(rings), program.squares
+    here, there = program.rows[sweep, np.uintp(row)], program.rows[sweep + 1, np.uintp(row)]
+    stop = at + count * lanes(rings)
+    while at < stop:
+        kernel, values = _kernel(program, number), load(rings, there + at, fields)
+        _add(rings, here + at, fields, _coefficient(kernel, 0, order) * values)
+        for base in range(0, reach, width):
+            far_left = left = right = far_right = zeros_like(values)
+            i = min(base + width, reach)
+            while i > base:
+                coefficient = _coefficient(kernel, squares[np.uintp(i)], order)
+                far_left, left = slid_down(far_left, left + coefficient * values)
+                right, far_right = slid_up(right + coefficient * values, far_right)
+                i = opaque(i - 1)
+            _add(rings, here + at - base - width, fields, far_left)
+            _add(rings, here + at - base, fields, left)
+            _add(rings, here + at + base, fields, right)
+            _add(rings, here + at + base + width, fields, far_right)
+        at, number = opaque(at + width), number + (flags >> 1)
+
+
+@inlined
+def _runs(
+    program: Any,
+    transposed: bool,
+    sweep: int,
+    step: int,
+    rings: np.ndarray,
+    fields: Any,
+    order: int,
+) -> None:
     for n in range(program.first_run[sweep, step], program.first_run[sweep, step + 1]):
-        run = runs[np.uintp(n)]
-        row, along, across, reach = run[ROW] + margin, run[STEP], run[ROW_STEP], run[REACH]
-        for vector in range(run[COUNT]):
-            at = run[AT] + vector * lanes(rings)
-            kernel = _kernel(program, run[KERNEL] + vector * (run[FLAGS] >> 1))
-            values = load(rings, sources[np.uintp(row)] + at, fields)
-            _add(
-                rings, targets[np.uintp(row)] + at, fields, _coefficient(kernel, 0, order) * values
-            )
-            for i in range(1, reach + 1):
-                part = _coefficient(kernel, i, order) * values
-                _add(rings, targets[np.uintp(row + i * across)] + at + i * along, fields, part)
-                _add(rings, targets[np.uintp(row - i * across)] + at - i * along, fields, part)
+        entry = program.runs[np.uintp(n)]
+        place = np.intp(entry[ROW]) + program.row_margin, np.intp(entry[AT])
+        line = np.intp(entry[STEP]), np.intp(entry[ROW_STEP]), np.intp(entry[REACH])
+        run = (*place, *line, np.intp(entry[COUNT]), np.intp(entry[KERNEL]), np.intp(entry[FLAGS]))
+        if not transposed:
+            _gather(program, run, sweep, rings, fields, order)
+        elif line[0] == 1 and line[1] == 0:
+            _spread_along_x(program, run, sweep, rings, fields, order)
+        else:
+            _spread(program, run, sweep, rings, fields, order)
+
+
+@compiled(counts_references=False)
+def _sweep(
+    program: Any, transposed: bool, sweep: int, step: int, rings: np.ndarray, count: int
+) -> None:
+    """Do one step of one sweep, for `count` fields."""
+    size, order = program.ring_size, program.order
+    # Each call is compiled anew, so the usual order gets loops without a general power.
+    if count == 4 and order == 2:
+        _runs(program, transposed, sweep, step, rings, (0, size, 2 * size, 3 * size), np.intp(2))
+    elif count == 4:
+        _runs(program, transposed, sweep, step, rings, (0, size, 2 * size, 3 * size), order)
+    elif order == 2:
+        _runs(program, transposed, sweep, step, rings, (0,), np.intp(2))
+    else:
+        _runs(program, transposed, sweep, step, rings, (0,), order)
 
 
 @compiled(counts_references=False)
@@ -171,7 +242,7 @@ def _forward(
     high: int,
     rings: np.ndarray,
 ) -> None:
-    lags, block, size = program.lags, program.block, program.ring_size
+    lags, block = program.lags, program.block
     last, reach = len(lags) - 1, lags[-1]
     steps = program.first_run.shape[1] - 1
     for step in range(max(low - reach, 0) // block, min((high + reach) // block + 1, steps)):
@@ -181,12 +252,7 @@ def _forward(
             # The band needs this sweep's rows as far out as the later sweeps reach.
             if top + block - lags[sweep + 1] <= low - (reach - lags[sweep + 1]):
                 continue
-            if fields[1] == 4:
-                _gather(program, sweep, step, rings, (0, size, 2 * size, 3 * size))
-            elif fields[1] == 2:
-                _gather(program, sweep, step, rings, (0, size))
-            else:
-                _gather(program, sweep, step, rings, (0,))
+            _sweep(program, False, sweep, step, rings, fields[1])
         done = max(top - reach, low), min(top + block - reach, high)
         _move_rows(program, last, done[0], done[1], rings, fields, target, foreign, False)
 
@@ -202,7 +268,7 @@ def _backward(
     high: int,
     rings: np.ndarray,
 ) -> None:
-    lags, block, size = program.lags, program.block, program.ring_size
+    lags, block = program.lags, program.block
     last, reach = len(lags) - 1, lags[-1]
     steps = program.first_run.shape[1] - 1
     for step in range((high + 2 * reach) // block, low // block - 1, -1):
@@ -217,16 +283,11 @@ def _backward(
             height = program.rows.shape[1] - 2 * program.row_margin
             for y in range(max(entering, low - lag, 0), min(entering + block, high + lag, height)):
                 for field in range(fields[1]):
-                    at = program.rows[sweep, y + program.row_margin] + field * size
+                    at = program.rows[sweep, y + program.row_margin] + field * program.ring_size
                     clear(rings, at, program.strides[0])
             if step >= steps or top - 2 * lags[sweep + 1] >= high:
                 continue
-            if fields[1] == 4:
-                _spread(program, sweep, step, rings, (0, size, 2 * size, 3 * size))
-            elif fields[1] == 2:
-                _spread(program, sweep, step, rings, (0, size))
-            else:
-                _spread(program, sweep, step, rings, (0,))
+            _sweep(program, True, sweep, step, rings, fields[1])
         _move_rows(
             program, 0, max(top, low), min(top + block, high), rings, fields, target, foreign, False
         )
@@ -253,7 +314,7 @@ def sweep_fields(
     clear(rings, 0, len(rings))
     while first < stop:
         count = min(most, stop - first)
-        count = 4 if count >= 4 else 2 if count >= 2 else 1
+        count = 4 if count >= 4 else 1
         group = (first, count, batch)
         if transposed:
             _backward(program, source, foreign, target, group, band[0], band[1], rings)

@@ -17,7 +17,7 @@ from hpccov.filters.sweep_loops import (
     ROW_STEP,
     STEP,
 )
-from hpccov.jit import compiled
+from hpccov.jit import compiled, inlined
 
 Point = tuple[int, int, int, int]
 
@@ -47,12 +47,12 @@ class Tables(NamedTuple):
     """The numbers of runs and kernels so far."""
 
 
-@compiled(inline="always")
+@inlined
 def _direction(code: int) -> Any:
     return (code << 48) >> 48, (code << 32) >> 48, (code << 16) >> 48, code >> 48
 
 
-@compiled(inline="always")
+@inlined
 def _span(weight: float, moments: np.ndarray, guess: int) -> int:
     """Return the h with m_h ≤ weight < m_(h+1)."""
     while moments[np.uintp(guess)] > weight:
@@ -85,7 +85,7 @@ def _line(field: np.ndarray, t: int, z: int, y: int) -> np.ndarray:
     return field[min(t, nt - 1), min(z, nz - 1), min(y, ny - 1)]
 
 
-@compiled(inline="always")
+@inlined
 def _room(point: Point, direction: Point, shape: Point, sign: int, most: int) -> int:
     """Return how many steps from `point` stay in the window, up to `most`."""
     for axis in range(4):
@@ -117,7 +117,7 @@ def _mass(
     return total
 
 
-@compiled(inline="always")
+@inlined
 def _append(tables: Any, run: Any, width: int, first_of_step: int) -> None:
     """Add a run whose kernel was just written, merging it with the last run where it can."""
     runs, count, kernel = tables.runs, tables.used[0], run[KERNEL]
