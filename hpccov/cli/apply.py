@@ -15,11 +15,10 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         fields = stream.Stream(args, stack)
         with fields.writing(_describe) as write:
             for batch in fields.batches():
-                result = batch.values
                 if batch.covariance is not None:
                     with fields.clock("apply"):
-                        result = batch.covariance.apply(batch.values, check=False)
-                write(batch, batch.start, result)
+                        batch.covariance.apply(batch.values, out=batch.values, check=False)
+                write(batch, batch.start, batch.values)
         return fields.summary()
 
 

@@ -1,26 +1,22 @@
 """`hpccov build`: set a TOML model up on a grid and save it."""
 
-from __future__ import annotations
-
 import argparse
 from contextlib import ExitStack
 from dataclasses import asdict
 from math import prod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from hpccov.cli import options, stream
 from hpccov.cli.report import Stopwatch
+from hpccov.covariance.covariance import Covariance
 from hpccov.errors import InputError
 from hpccov.io.field import Field
 from hpccov.io.recipe import ModelRecipe
 from hpccov.io.source import open_source
 from hpccov.parallel.atomic import check_output
 from hpccov.parallel.failure import communicator, together
-
-if TYPE_CHECKING:
-    from hpccov.covariance.covariance import Covariance
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -76,7 +72,7 @@ def set_up(
             f"covariance; pick one with select = {{ {varying[0]} = 0 }} beside each"
         )
     present = np.zeros(field.grid.local_shape, bool)
-    if recipe.masks_missing_points:
+    if recipe.model.mask is True:
         # A point belongs to the domain if any field of the batch has data there.
         size = max(1, stream.BATCH_BYTES * field.comm.size // (8 * prod(field.grid.shape)))
         for start in range(0, field.layout.count, size):

@@ -1,6 +1,7 @@
 """The demo's picture, drawn from the file that the demo wrote."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -33,8 +34,15 @@ def draw(path: Path, name: str, points: list[tuple[int, int, int]], picture: Pat
         fontsize=13,
     )
     panels = figure.subplot_mosaic("abc;ddd", height_ratios=(1.25, 1))
-    warmth = {"cmap": "RdYlBu_r", "levels": np.linspace(theta.min(), theta.max(), 21)}
-    strength = {"cmap": "Purples", "levels": np.linspace(0.1, 1, 10), "extend": "max"}
+    warmth: dict[str, Any] = {
+        "cmap": "RdYlBu_r",
+        "levels": np.linspace(theta.min(), theta.max(), 21),
+    }
+    strength: dict[str, Any] = {
+        "cmap": "Purples",
+        "levels": np.linspace(0.1, 1, 10),
+        "extend": "max",
+    }
     maps = {
         "a": (theta, warmth, f"Input: θ at {above[level]:.0f} m above hilly ground", "θ (K)"),
         "b": (

@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
                 if batch.covariance is not None:
                     hits[batch.field] += [_place(result, batch, at) for at in points[batch.field]]
                     with fields.clock("apply"):
-                        result = batch.covariance.apply(result, check=False)
+                        batch.covariance.apply(result, out=result, check=False)
                 write(batch, batch.start, result)
             for field, counts in hits.items():
                 fields.comm.Allreduce(MPI.IN_PLACE, counts)

@@ -31,7 +31,7 @@ def guarded(name: str, work: Callable[[], int]) -> int:
             failure.await_turn_to_report(error)
         return 2
     failing = Rendezvous(comm)
-    with _ending_on_signals(name, comm.rank):
+    with _ending_on_signals(name, comm.rank, failing):
         try:
             status = work()
         except Exception as error:
@@ -40,6 +40,7 @@ def guarded(name: str, work: Callable[[], int]) -> int:
                 # Of several that failed alike, the first to speak ends the rest.
                 time.sleep(0.4 * min(comm.rank, 8))
                 discard_unfinished()
+                failing.claim_report()
                 _report(name, error)
                 failure.abort(status)
             if comm.rank == 0:
@@ -60,7 +61,7 @@ def _report(name: str, error: Exception) -> None:
 
 
 @contextmanager
-def _ending_on_signals(name: str, rank: int) -> Iterator[None]:
+def _ending_on_signals(name: str, rank: int, failing: Rendezvous) -> Iterator[None]:
     # Python runs handlers between its own steps only, and a rank may sit in MPI for ever.
     # The wake-up pipe is written at once, so a thread can act in its place.
     if threading.current_thread() is not threading.main_thread():
@@ -72,7 +73,9 @@ def _ending_on_signals(name: str, rank: int) -> Iterator[None]:
     # The main thread waits for the end, so that it finishes no output meanwhile.
     handlers = [signal.signal(number, lambda *_: time.sleep(10)) for number in watched]
     earlier = signal.set_wakeup_fd(sender)
-    threading.Thread(target=_await_signal, args=(receiver, name, rank), daemon=True).start()
+    threading.Thread(
+        target=_await_signal, args=(receiver, name, rank, failing), daemon=True
+    ).start()
     try:
         yield
     finally:
@@ -82,20 +85,23 @@ def _ending_on_signals(name: str, rank: int) -> Iterator[None]:
         os.close(sender)
 
 
-def _await_signal(receiver: int, name: str, rank: int) -> None:
+def _await_signal(receiver: int, name: str, rank: int, failing: Rendezvous) -> None:
     with open(receiver, "rb", buffering=0) as pipe:
-        number = next((b[0] for b in iter(lambda: pipe.read(1), b"") if b[0] in _SIGNALS), 0)
-    if not number:
-        return
+        while byte := pipe.read(1):
+            if byte[0] in _SIGNALS:
+                _end(signal.Signals(byte[0]), name, rank, failing)
+
+
+def _end(number: signal.Signals, name: str, rank: int, failing: Rendezvous) -> None:
     discard_unfinished()
     if rank > 0:
         # Rank 0 speaks for all, unless the signal came to this rank alone.
         time.sleep(3)
-    where = f" on rank {rank}" if rank else ""
-    line = (
-        f"{name}: stopped by {signal.Signals(number).name}{where}; unfinished output is removed\n"
-    )
-    os.write(2, line.encode())
+        failing.claim_report()
+    # Open MPI carries out another rank's abort with SIGTERM, which is then no news.
+    if rank > 0 or not failing.report_claimed():
+        cause = f"{number.name} on rank {rank}" if rank else number.name
+        os.write(2, f"{name}: stopped by {cause}; unfinished output is removed\n".encode())
     if rank > 0:
         MPI.COMM_WORLD.Abort(128 + number)
     os._exit(128 + number)

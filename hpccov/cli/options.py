@@ -107,7 +107,7 @@ def recipe_from(args: argparse.Namespace, comm: MPI.Intracomm, stack: ExitStack)
         if given:
             flag = _flag(next(iter(given)))
             raise InputError(f"{flag} cannot change the saved model {args.model}; build it again")
-        return SavedRecipe(args.model, comm, hints)
+        return SavedRecipe(args.model, comm, hints, args.dtype)
     model = _model_of_flags(given)
     if args.model:
         flagged = model

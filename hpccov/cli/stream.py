@@ -1,7 +1,5 @@
 """Taking the fields of a file through their covariances, a batch of bounded size at a time."""
 
-from __future__ import annotations
-
 import argparse
 import hashlib
 from collections.abc import Callable, Hashable, Iterator
@@ -9,22 +7,20 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import groupby
 from math import prod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from hpccov.cli import options
 from hpccov.cli.report import Progress, Stopwatch, warn
+from hpccov.covariance.covariance import Covariance
 from hpccov.errors import InputError, whole_number
 from hpccov.io.field import Field, writing
 from hpccov.io.recipe import ModelRecipe, SavedRecipe
 from hpccov.io.source import Source, open_source
 from hpccov.parallel.atomic import check_output
 from hpccov.parallel.failure import communicator, together
-
-if TYPE_CHECKING:
-    from hpccov.covariance.covariance import Covariance
 
 BATCH_BYTES = 2**27
 """What one rank reads at a time, unless a single field is larger."""
@@ -93,7 +89,7 @@ class Stream:
             words = args.var or ([default] if default in source.variables else None)
             self.fields = [self._recipe.field(source, n) for n in chosen_variables(source, words)]
         saved = self._recipe.saved if isinstance(self._recipe, SavedRecipe) else None
-        self.dtype = np.dtype(args.dtype or getattr(saved, "dtype", "float64"))
+        self.dtype = np.dtype(args.dtype or "float64") if saved is None else saved.dtype
         self._key: Hashable = None
         self._covariance: Covariance | None = None
         self._first_summary: dict[str, Any] = {}
@@ -111,10 +107,17 @@ class Stream:
         """Open the output, and yield `write(batch, first, result)`, which restores the gaps."""
         variables = {field.variable.name: (field, describe(field)) for field in self.fields}
         record = {"hpccov_model": self._recipe.text} if self._recipe.text else {}
-        more = {"members": members, "dtype": self.dtype, "attrs": record, "inputs": self._inputs}
+        opened = writing(
+            self._args.output,
+            variables,
+            members=members,
+            dtype=self.dtype,
+            attrs=record,
+            inputs=self._inputs,
+        )
         with ExitStack() as stack:
             with self.clock("write"):
-                output = stack.enter_context(writing(self._args.output, variables, **more))
+                output = stack.enter_context(opened)
 
             def write(batch: Batch, first: int, result: np.ndarray) -> None:
                 with self.clock("write"):
@@ -166,17 +169,15 @@ class Stream:
         for runs in waiting.values():
             for field, start, stop in runs:
                 yield from take(field, start, stop, again=True)
-        if self._counts["missing_fields"]:
-            warn(
-                f"{self._counts['missing_fields']} of {total} fields hold no data, and stay missing"
-            )
 
     def _prepare(self, key: Hashable, field: Field, number: int, gaps: np.ndarray | None) -> None:
         if key is None or key == self._key:
             return
         with self.clock("setup"):
             self._key, self._covariance = key, None
-            present = np.ones((1,) * field.grid.ndim, bool) if gaps is None else ~gaps[0]
+            present = None
+            if self._recipe.masks_missing_points:
+                present = np.ones(field.grid.local_shape, bool) if gaps is None else ~gaps[0]
             self._covariance = self._recipe.covariance(field, number, present)
         self._counts["covariances"] += 1
         self._first_summary = self._first_summary or self._covariance.summary()
@@ -211,6 +212,8 @@ class Stream:
     def summary(self) -> dict[str, Any]:
         """Return the summary that these commands share."""
         first = self.fields[0]
+        if empty := self._counts["missing_fields"]:
+            warn(f"{empty} of the fields hold no data, and stay missing")
         return {
             "output": self._args.output,
             "variables": [field.variable.name for field in self.fields],

@@ -192,6 +192,9 @@ def writing(
         variable = Variable(name, tuple(sizes), tuple(sizes.values()), np.dtype(dtype), attributes)
         layouts[name] = Layout(variable, field.dims, field.grid, field.plane.repeats)
     numbers = {"standard_name": "realization"}
+    linked = {w for layout in layouts.values() for w in layout.variable.text("coordinates").split()}
+    if loose := [name for name in source.auxiliary_names() if name in copied.keys() - linked]:
+        attrs = {"coordinates": " ".join(loose), **(attrs or {})}
     with netcdf.writing(
         path,
         source.comm,

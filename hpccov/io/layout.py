@@ -120,6 +120,8 @@ def companions(
     own = [v for dim in sizes for v in filter(None, [*named(dim), axes.coordinate(dim)]) if fits(v)]
     levels = named(axes.hints.levels or "")
     found = [*own, *locators, *linked, *mappings, *filter(fits, named("Times") + levels)]
+    # xarray gives a variable the coordinates of its neighbours too, where they fit.
+    found += filter(fits, named(" ".join(source.auxiliary_names())))
     for known in found:
         for attribute in ("bounds", "climatology", "formula_terms"):
             found += [v for v in named(known.text(attribute)) if v not in found]

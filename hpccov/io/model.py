@@ -59,6 +59,13 @@ class Wind:
 
 
 @dataclass(frozen=True)
+class Gradient:
+    of: Reference
+    smoothing: Quantity | None
+    options: dict[str, float]
+
+
+@dataclass(frozen=True)
 class Term:
     """One [[shape]]. It has either `lengths` by role, or `entries` of a tensor with `units`."""
 
@@ -71,16 +78,15 @@ class Term:
     units: dict[str, Quantity] = field(default_factory=dict)
     helmholtz: float | Reference | None = None
     along_wind: Wind | None = None
-    across_gradient: list[tuple[Reference, dict[str, float]]] = field(default_factory=list)
+    across_gradient: list[Gradient] = field(default_factory=list)
     moving_with_wind: Wind | None = None
 
-    def references(self) -> Iterator[Reference]:
+    def references(self, flow: bool) -> Iterator[Reference]:
         winds = [w for w in (self.along_wind, self.moving_with_wind) if w is not None]
-        values = [
-            *(self.weight, self.helmholtz, *self.lengths.values(), *self.entries.values()),
-            *(reference for reference, _ in self.across_gradient),
-            *(part for wind in winds for part in (wind.u, wind.v)),
-        ]
+        values = [self.weight, self.helmholtz, *self.lengths.values(), *self.entries.values()]
+        if flow:
+            values += [gradient.of for gradient in self.across_gradient]
+            values += [part for wind in winds for part in (wind.u, wind.v)]
         return (value for value in values if isinstance(value, Reference))
 
 
@@ -99,9 +105,10 @@ class Model:
     hints: Hints = field(default_factory=Hints)
     text: str = ""
 
-    def references(self) -> list[Reference]:
+    def references(self, flow: bool = True) -> list[Reference]:
+        """Return the fields that the model takes from files, with or without the flow's."""
         own = [value for value in (self.std, self.mask) if isinstance(value, Reference)]
-        return own + [reference for term in self.terms for reference in term.references()]
+        return own + [reference for term in self.terms for reference in term.references(flow)]
 
 
 def read_model(path: PathLike) -> Model:
@@ -175,7 +182,7 @@ def _term(shape: Table, folder: Path) -> Term:
     moving = _wind(shape, "moving_with_wind", folder)
     if moving is not None and "t" not in lengths | entry_units:
         raise InputError(f"{shape.name('moving_with_wind')} needs a time_length")
-    gradient_keys = ("var", "change", "most", *_PLACE_KEYS)
+    gradient_keys = ("var", "change", "most", "smoothing", *_PLACE_KEYS)
     return Term(
         name=shape.prefix.rstrip("."),
         lengths=lengths,
@@ -225,11 +232,17 @@ def _wind(shape: Table, key: str, folder: Path) -> Wind | None:
     return Wind(u, v, table.choice("relative_to", ("earth", "grid")), _given(options))
 
 
-def _gradient(table: Table, folder: Path) -> tuple[Reference, dict[str, float]]:
+def _gradient(table: Table, folder: Path) -> Gradient:
     if not table.require("change", float) > 0:
         raise InputError(f"{table.name('change')} must be positive")
     options = {"change": table.number("change", 0), "most": table.number("most", 1, 100)}
-    return _located(table, "var", folder), _given(options)
+    smoothing = None
+    if "smoothing" in table:
+        name = table.name("smoothing")
+        smoothing = units.parse_length(str(table.get("smoothing", str, int, float)), name)
+        if smoothing.value == np.inf:
+            raise InputError(f"{name} must be finite")
+    return Gradient(_located(table, "var", folder), smoothing, _given(options))
 
 
 def _number_or_field(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from hpccov.covariance.covariance import Covariance
 from hpccov.errors import InputError, PointError, require
 from hpccov.io.aligned import read_aligned, wind_along_axes
 from hpccov.io.field import Field
@@ -14,6 +15,7 @@ from hpccov.io.model import KINDS_OF_LENGTH, Model, Reference, Term, Wind
 from hpccov.io.source import Source
 from hpccov.io.units import Quantity, parse_unit
 from hpccov.parallel.gradient import gradient
+from hpccov.parallel.grid import Grid
 from hpccov.shapes import flow
 from hpccov.shapes.gaussian import Gaussian, Mixture, Shape, checked_aspect
 from hpccov.shapes.hypergaussian import HyperGaussian
@@ -156,16 +158,31 @@ class ModelOnGrid:
         along_y, along_x = wind_along_axes(self.field, u, v, variable, wind.relative_to)
         return along_x, along_y
 
+    def _smoothed(self, values: np.ndarray, length: Quantity | None) -> np.ndarray:
+        if length is None or not length.value:
+            return values
+        whole = self.field.grid
+        steps = [step[(0,) * (whole.ndim - 2)] for step in whole.spacing[-2:]]
+        plane = Grid(whole.shape[-2:], periodic=whole.periodic[-2:], comm=whole.comm)
+        if length.kind == "distance":
+            self.field.spacing("x", "distance")  # Refuses a grid that has no metres.
+            plane = plane.with_spacing(steps)
+        values = np.broadcast_to(values, values.shape[:-2] + plane.local_shape)
+        known = ~np.isnan(values)
+        smoother = Covariance(plane, Gaussian(length.value))
+        total, weight = smoother @ np.stack([np.where(known, values, 0), known])
+        return total / np.where(known, weight, np.nan)
+
     def _following_flow(self, term: Term) -> np.ndarray:
         tensor = self._tensor(term)
         if term.along_wind is not None:
             u, v = self._wind(term.along_wind)
             with self._checking(f"{term.name}.along_wind:"):
                 tensor = flow.along_wind(tensor, u, v, **term.along_wind.options)
-        for reference, options in term.across_gradient:
-            slope = gradient(self.grid, self._read(reference))
-            with self._checking(f"{reference.key}:"):
-                tensor = flow.across_gradient(tensor, slope, **options)
+        for across in term.across_gradient:
+            slope = gradient(self.grid, self._smoothed(self._read(across.of), across.smoothing))
+            with self._checking(f"{across.of.key}:"):
+                tensor = flow.across_gradient(tensor, slope, **across.options)
         if term.moving_with_wind is not None:
             u, v = self._wind(term.moving_with_wind)
             forward = np.sign(self._steps["t"].flat[0])

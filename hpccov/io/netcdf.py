@@ -78,6 +78,7 @@ def _record(earlier: dict[str, Any]) -> dict[str, Any]:
     line = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}: {shlex.join(command_line)}"
     history = f"{line}\n{earlier['history']}" if "history" in earlier else line
     kept = {key: value for key, value in earlier.items() if not key.startswith(("_", "hpccov_"))}
+    kept.pop("coordinates", None)
     return kept | {"history": history, "hpccov_version": __version__}
 
 

@@ -1,19 +1,17 @@
 """From a model, TOML or saved, to the covariance for one field of a file."""
 
-from __future__ import annotations
-
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-import hpccov
+from hpccov.covariance.covariance import Covariance
 from hpccov.errors import InputError
 from hpccov.io.aligned import grid_difference, matched_dims, read_aligned
 from hpccov.io.axes import Axes, Hints
@@ -25,11 +23,6 @@ from hpccov.io.source import Source, file_format, open_source
 from hpccov.parallel import hdf5
 from hpccov.parallel.atomic import PathLike
 from hpccov.parallel.failure import together
-
-if TYPE_CHECKING:
-    from hpccov.covariance.covariance import Covariance
-
-Progress = Callable[[str, int, int], None]
 
 
 class Recipe(ABC):
@@ -58,7 +51,10 @@ class ModelRecipe(Recipe):
 
     def __init__(self, model: Model, comm: MPI.Intracomm, stack: ExitStack, **options: Any) -> None:
         self.model, self.text, self._options = model, model.text, model.options | options
-        self.masks_missing_points = model.mask is True
+        # To the beta filters a mask and a gap are alike, so one set-up serves every pattern.
+        # The mask counts only as a barrier to diffusion, or as leave for a field to be missing.
+        needs_mask = model.options.get("method") == "diffusion" or model.references(flow=False)
+        self.masks_missing_points = model.mask is True and bool(needs_mask)
         self._comm, self._stack = comm, stack
         self._sources: dict[str, Source] = {}
         self._keys: dict[Hashable, Hashable] = {}
@@ -103,7 +99,7 @@ class ModelRecipe(Recipe):
         at = field.layout.batch_index(number)
         if any(at.values()):
             field = Field(field.source, field.variable.name, self.model.hints, field.roles, at)
-        mask = present if self.masks_missing_points else None
+        mask = present if self.model.mask is True else None
         if isinstance(given := self.model.mask, Reference):
             values = read_aligned(
                 field, self._source_of(given, field.source), given.var, given.select
@@ -112,7 +108,7 @@ class ModelRecipe(Recipe):
         mask = _simplified(mask, self._comm)
         model = ModelOnGrid(self.model, field, lambda r: self._source_of(r, field.source), mask)
         shape, std = model.shape(), model.values(self.model.std)
-        return hpccov.Covariance(model.grid, shape, std, mask=mask, **self._options)
+        return Covariance(model.grid, shape, std, mask=mask, **self._options)
 
     def files(self) -> list[Path]:
         """Return the files that the model names."""
@@ -133,12 +129,14 @@ class SavedRecipe(Recipe):
 
     masks_missing_points = False
 
-    def __init__(self, path: PathLike, comm: MPI.Intracomm, hints: Hints) -> None:
+    def __init__(
+        self, path: PathLike, comm: MPI.Intracomm, hints: Hints, dtype: str | None
+    ) -> None:
         with hdf5.reading(path, comm) as file:
             mark = file.inspect(lambda root: root.attrs.get("format", ""))
         if "hpccov" not in str(mark):
             raise InputError(f"{path} is not a model; `hpccov build` makes one from a TOML file")
-        self.path, self.saved = path, hpccov.Covariance.load(path, comm)
+        self.path, self.saved = path, Covariance.load(path, comm, dtype=dtype)
         notes = self.saved.notes or {}
         self._grid, self.text = notes.get("grid", {}), notes.get("model", "")
         self._hints = Hints(**notes.get("hints", {})).overridden_by(hints)

@@ -67,6 +67,11 @@ class Source:
             f"it has {', '.join(names) or 'none'}"
         )
 
+    def auxiliary_names(self) -> list[str]:
+        """Return the names in all `coordinates` attributes."""
+        texts = [v.text("coordinates") for v in self.variables.values()]
+        return sorted(set(" ".join([*texts, str(self.attrs.get("coordinates", ""))]).split()))
+
     def fields(self) -> list[Variable]:
         """Return the numeric variables of two or more axes that are not coordinates."""
         links = ("coordinates", "bounds", "climatology", "formula_terms")
@@ -140,7 +145,7 @@ def _classic_header(path: PathLike) -> Any:
 
 
 def _hdf5_header(file: h5py.File) -> tuple[dict[str, Variable], dict[str, Any], dict[str, str]]:
-    datasets = dict(_datasets(file, set()))
+    datasets = dict(_datasets(file["/"], set()))
     by_id = {
         int(np.ravel(dataset.attrs["_Netcdf4Dimid"])[0]): path.rpartition("/")[2]
         for path, dataset in datasets.items()

@@ -71,7 +71,9 @@ class Reader:
         comm = self.comm if is_collective(self.comm) and plain and dataset.size else None
         with together(self.comm), _reading(self.path):
             _transfer(dataset, dataset.id.read, ranges, block, comm)
-        return block.astype(block.dtype.newbyteorder("="), copy=False)
+        # The view drops h5py's explicit "<" from the type, which mpi4py 3 does not know.
+        native = block.dtype.newbyteorder("=")
+        return block.astype(native, copy=False).view(native)
 
 
 class Writer:
@@ -259,7 +261,7 @@ def _opened_together(path: PathLike, mode: str, comm: MPI.Intracomm) -> Iterator
     try:
         yield file
     except BaseException:
-        if not failing.all_arrive():
+        if _abandoned or not failing.all_arrive():
             _abandoned.append(file)
         raise
     finally:

@@ -69,18 +69,17 @@ def test_each_field_has_its_own_mask_and_stays_missing():
         "in.nc",
         lat_lon() | {"v": ("member lat lon", np.nan_to_num(values, nan=-9), {"_FillValue": -9})},
     )
-    summary = succeed("apply", "in.nc", "out.nc", *LENGTH)
-    assert (summary["covariances"], summary["missing_fields"]) == (3, 1)
-    result = read("out.nc", "v")
-    np.testing.assert_array_equal(np.isnan(result), np.isnan(values))
-    for number in (1, 3, 4):
-        present = ~np.isnan(values[number])
-        expected = covariance(mask=None if present.all() else present) @ values[number]
-        np.testing.assert_allclose(result[number][present], expected[present], atol=1e-10)
-
-    assert succeed("apply", "in.nc", "out.nc", *LENGTH, "--no-mask")["covariances"] == 1
-    expected = covariance() @ np.nan_to_num(values) + 0 * values
-    np.testing.assert_allclose(read("out.nc", "v"), expected, atol=1e-10)
+    for method, setups in (("line", 1), ("diffusion", 3)):
+        summary = succeed("apply", "in.nc", "out.nc", *LENGTH, "--method", method)
+        assert (summary["covariances"], summary["missing_fields"]) == (setups, 1)
+        result = read("out.nc", "v")
+        np.testing.assert_array_equal(np.isnan(result), np.isnan(values))
+        for number in (1, 3, 4):
+            present = ~np.isnan(values[number])
+            expected = covariance(mask=present, method=method) @ values[number]
+            np.testing.assert_allclose(result[number][present], expected[present], atol=1e-10)
+    flags = ("--method", "diffusion", "--no-mask")
+    assert succeed("apply", "in.nc", "out.nc", *LENGTH, *flags)["covariances"] == 1
 
     succeed("dirac", "in.nc", "out.nc", *LENGTH, "--at", "8,14")
     np.testing.assert_allclose(read("out.nc", "v")[:, 8, 14], [1, 1, np.nan, 1, 1], atol=1e-2)

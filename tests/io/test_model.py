@@ -86,7 +86,7 @@ def arguments(tmp_path, monkeypatch):
     def record(grid, shape, std, mask):
         return grid, shape.components(grid.ndim), std, mask
 
-    monkeypatch.setitem(vars(hpccov), "Covariance", record)
+    monkeypatch.setattr("hpccov.io.recipe.Covariance", record)
 
     def of(text, number=0):
         (tmp_path / "m.toml").write_text(text)
@@ -140,6 +140,13 @@ def test_a_gradient_shortens_across_itself(arguments):
     _, (part,), _, _ = arguments(SHAPE + 'across_gradient = { var = "slope", change = 1 }')
     across = 1 / (1 / 200e3**2 + 1 / DEGREE**2)
     np.testing.assert_allclose(part.aspect[5, 5], np.diag([across, 200e3**2]))
+
+
+def test_smoothing_takes_noise_out_of_a_gradient(arguments):
+    across = SHAPE + 'across_gradient = { var = "t", change = 1%s }'
+    rough, smooth = (arguments(across % more)[1][0] for more in ("", ', smoothing = "300km"'))
+    assert np.median(np.linalg.det(rough.aspect[..., 1:, 1:])) < 0.5 * 200e3**4
+    assert np.linalg.det(smooth.aspect[..., 1:, 1:]).min() > 0.9 * 200e3**4
 
 
 def test_tensor_entries_fields_along_the_batch_and_masks(arguments):
