@@ -74,11 +74,14 @@ def apply_maps(
 
 
 class Pyramid:
-    """The boxes that hold `points`: of side 1 on level 0, and twice as large on each next."""
+    """The boxes that hold `points`: of side 1 on level 0, and twice as large on each next.
 
-    def __init__(self, points: np.ndarray, order: int, levels: int) -> None:
+    They are counted from the whole coordinates `origin`.
+    """
+
+    def __init__(self, points: np.ndarray, origin: np.ndarray, order: int, levels: int) -> None:
         corners = np.floor(points)
-        cells, places = distinct(corners.astype(np.int64))
+        cells, places = distinct((corners - origin).astype(np.int64))
         self._order = np.argsort(places, kind="stable")
         self._starts = np.searchsorted(places[self._order], np.arange(len(cells) + 1))
         self._offsets = np.ascontiguousarray((2 * (points - corners) - 1)[self._order].T)

@@ -61,13 +61,14 @@ class Expansion:
     ) -> None:
         narrowest = span[0] + kernel.variances
         side = BOX_SIDE * np.sqrt(narrowest[0])
-        top = np.ceil(np.log2(max(np.max(domain[1] - domain[0]) / side, 1)))
+        origin, last = np.floor(domain / side)
+        top = np.ceil(np.log2(np.max(last - origin) + 1))
         levels = np.minimum(np.log2(narrowest / narrowest[0]) // 2, top).astype(int)
         order, count = series_order(accuracy), levels[-1] + 1
-        self._sources = Pyramid((sources - domain[0]) / side, order, count)
+        self._sources = Pyramid(sources / side, origin, order, count)
         self._targets = self._sources
         if targets is not sources:
-            self._targets = Pyramid((targets - domain[0]) / side, order, count)
+            self._targets = Pyramid(targets / side, origin, order, count)
 
         # An RBF of any width is a blend of RBFs of a few widths, which are summed in turn.
         nodes, to_series = interpolation(width_nodes(span, kernel.variances[0], accuracy))

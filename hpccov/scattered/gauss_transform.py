@@ -10,7 +10,7 @@ from hpccov.scattered.expansion import BOX_SIDE, Expansion, reach_of, series_ord
 from hpccov.scattered.kernel import Kernel
 
 # Rough costs in nanoseconds. They choose between ways that give the same result.
-_PAIR, _PAIR_AND_TERM, _MULTIPLY_ADD, _MATRIX_PRODUCT, _EXPANSION = 1.0, 0.7, 0.08, 300.0, 2e6
+_PAIR, _PAIR_AND_TERM, _MULTIPLY_ADD, _MATRIX_PRODUCT, _EXPANSION = 0.8, 0.5, 0.08, 300.0, 2e6
 _PROBES = 32
 
 
@@ -103,6 +103,8 @@ def _direct_terms(
         # Each level up has fewer boxes: by 4 or more on surfaces and in volumes, by 2 on lines.
         levels = np.log2(variances[first:] / variance) // 2
         products = 5 * ndim * np.maximum(boxes * 0.5 ** (min(ndim, 2) * levels), 1).sum()
+        if kernel.radius is not None:
+            products *= 2.5  # Between axes, the series pass through boxes off the surface.
         cost = products * (_MATRIX_PRODUCT + _MULTIPLY_ADD * order ** (ndim + 1))
         cost += points * (ndim * order + 2 * _MULTIPLY_ADD * order**ndim) + _EXPANSION
         cost = direct[first] + cost * width_nodes(span, kernel.variances[first], accuracy)
@@ -116,7 +118,7 @@ def _pairs(
 ) -> np.ndarray:
     """Estimate from a few targets how many pairs are within each of the squared distances."""
     total = comm.allreduce(len(targets))
-    count = -(-_PROBES * len(targets) // total)
+    count = min(-(-_PROBES * len(targets) // total), len(targets))
     chosen = np.random.default_rng(comm.rank).choice(len(targets), count, replace=False)
     probes = np.concatenate(comm.allgather(targets[chosen]))
     probes = probes[:: max(len(probes) // _PROBES, 1)]

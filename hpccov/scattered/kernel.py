@@ -42,7 +42,7 @@ class Kernel:
         )
 
     def smoothed(self, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the `(n, terms)` heights and variances of RBFs of variances `squares`, smoothed."""
+        """Return `(n, terms)` heights and variances for smoothed RBFs of variances `squares`."""
         variances = squares[:, None] + self.variances
         return self.weights * self.mass_ratio(squares[:, None], variances), variances
 

@@ -24,6 +24,18 @@ def particle_weights(
     scale keeps its weight. With no S this is the plain particle filter, on `comm`.
     """
     comm = S.comm if isinstance(S, Smoother) else communicator(comm)
+    logs = log_likelihoods(innovations, S, comm)
+    with together(comm), np.errstate(divide="ignore"):
+        shares = np.ones(logs.size) if prior is None else _shares("prior", prior)
+        if shares.size != logs.size:
+            raise InputError(f"prior has {shares.size} weights for {logs.size} members")
+        weights = from_logarithms(logs + np.log(shares))
+    require_alike(comm, "the prior weights", shares.tolist())
+    return weights
+
+
+def log_likelihoods(innovations: ArrayLike, S: Smoother | None, comm: MPI.Intracomm) -> np.ndarray:
+    """Return -‖S d‖²/2σ for each member. Collective."""
     with together(comm):
         if not (S is None or isinstance(S, Smoother)):
             raise InputError(f"S must be a Smoother or None, not {S!r:.60}")
@@ -33,23 +45,21 @@ def particle_weights(
         shape = values.shape[1:] if S is None else S.domain.local_shape
         if values.shape[1:] != shape:
             raise InputError(f"innovations has shape {values.shape}; the points have {shape}")
-        shares = np.ones(len(values)) if prior is None else _shares("prior", prior)
-        if shares.size != len(values):
-            raise InputError(f"prior has {shares.size} weights for {len(values)} members")
     space = PointSpace(comm, shape) if S is None else S.domain
     space.checked(values, "innovations")
-    require_alike(comm, "the prior weights", shares.tolist())
     scale = 1.0
     if S is not None:
         both = S.apply(np.concatenate([values, np.ones((1, *shape))]), check=False)
         values = both[:-1]
         scale = comm.allreduce(float(np.sum(both[-1] ** 2))) / S.summary()["points"]
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-        misfits = comm.allreduce(np.sum(values**2, axis=tuple(range(1, values.ndim))))
-        logs = np.log(shares) - misfits / (2 * scale)
-    with together(comm):
-        if not np.isfinite(logs.max()):
-            raise InputError("no member has a finite misfit; do the innovations hold fill values?")
+        return -comm.allreduce(np.sum(values**2, axis=tuple(range(1, values.ndim)))) / (2 * scale)
+
+
+def from_logarithms(logs: np.ndarray) -> np.ndarray:
+    """Return weights that sum to 1, however far below zero their logarithms lie."""
+    if not np.isfinite(logs.max()):
+        raise InputError("no member has a finite misfit; do the innovations hold fill values?")
     weights = np.exp(logs - logs.max())
     return weights / weights.sum()
 

@@ -24,13 +24,12 @@ class PetscSolver:
 
     def __init__(self, comm: MPI.Intracomm, matrix: sparse.csr_array, nearby: sparse.csr_array):
         self._petsc = petsc = petsc_library.load(comm)
-        # Parallel objects that Python has dropped wait for a collective call to free them.
-        if hasattr(petsc, "garbage_cleanup"):
-            petsc.garbage_cleanup(comm)
+        self._objects = petsc_library.objects_of(self, comm)
         self._ksp = petsc.KSP().create(comm)
         self._matrix = self._converted(matrix, comm)
         self._nearby = self._matrix if nearby is matrix else self._converted(nearby, comm)
         self._solution, self._rhs = self._matrix.createVecs()
+        self._objects += [self._matrix, self._nearby, self._solution, self._rhs, self._ksp]
         self._options = petsc.Options()
         self.user_options = sorted(
             f"-{name}"
@@ -93,8 +92,7 @@ class PetscSolver:
         return self._rhs.getArray().copy()
 
     def release(self) -> None:
-        for item in (self._ksp, self._nearby, self._matrix, self._solution, self._rhs):
-            item.destroy()
+        petsc_library.destroy(self._objects)
 
     def _converted(self, matrix: sparse.csr_array, comm: MPI.Intracomm) -> Any:
         index = self._petsc.IntType

@@ -42,8 +42,8 @@ class PointSpace(Space):
             batch = values.shape[: max(values.ndim - len(self.local_shape), 0)]
             if values.shape != batch + self.local_shape:
                 raise InputError(
-                    f"{name} has shape {values.shape}{where}; it must end in the shape of the points, "
-                    f"{self.local_shape}"
+                    f"{name} has shape {values.shape}{where}; it must end in the shape of the "
+                    f"points, {self.local_shape}"
                 )
             good = np.isfinite(values) if self.mask is None else np.isfinite(values) | ~self.mask
             require(

@@ -76,8 +76,9 @@ def sparser(matrix: sparse.csr_array, least: float) -> sparse.csr_array:
     """Return `matrix` without its entries below `least`."""
     keep = matrix.data >= least
     # Every row keeps its diagonal, so none is empty.
-    counts = np.add.reduceat(keep, matrix.indptr[:-1], dtype=np.int32) if keep.size else []
-    starts = np.append(0, np.cumsum(counts)).astype(np.int32)
+    starts = np.zeros_like(matrix.indptr)
+    if keep.size:
+        np.cumsum(np.add.reduceat(keep, matrix.indptr[:-1], dtype=np.int32), out=starts[1:])
     return sparse.csr_array((matrix.data[keep], matrix.indices[keep], starts), matrix.shape)
 
 

@@ -21,8 +21,7 @@ MOST_IN_REACH = 20_000
 MOST_RESIDUAL = 1e-2
 """Rounding alone may leave this much, where a system without a nugget is nearly singular."""
 
-# The matrix, its sparser copy, the blocks and their factors, at the peak of the set-up.
-_BYTES_PER_ENTRY = 45
+_BYTES_PER_POINT = 500
 _MOST_ENTRIES_ON_A_RANK = 2**31 - 1
 
 
@@ -31,15 +30,20 @@ class ConvergenceError(InputError):
 
 
 class Effort(NamedTuple):
-    """Points in a block, overlap in RBF widths, and the size up to which one block takes all."""
+    """How strong a preconditioner is."""
 
     block: int
+    """Points in a block, before its overlap, which may add twice as many."""
     overlap: float
+    """In RBF widths, at most."""
     whole: int
+    """Up to this many points, each rank's one block overlaps them all."""
+    bytes_per_entry: int
+    """The matrix, its sparser copy, the blocks and their factors, at the set-up's peak."""
 
 
 # A solve that fails is repeated with the next preconditioner, which then stays.
-_EFFORTS = (Effort(400, 4.0, 500), Effort(1200, 6.0, 4000))
+_EFFORTS = (Effort(400, 5.0, 500, 42), Effort(1200, 7.0, 4000, 90))
 
 
 class RbfSystem:
@@ -65,7 +69,7 @@ class RbfSystem:
         self._to_solver = Exchange.to_rank(comm, comm.rank if solver == "petsc" else 0, len(points))
         self._data = [self._to_solver.send(array) for array in (points, squares, shift)]
         self.iterations, self.residual = 0, 0.0
-        """The most that a solve has needed, and the largest true residual left, rough ones apart."""
+        """The most iterations, and the largest true residual, of any solve but a rough one."""
         self._efforts = list(_EFFORTS)
         self._set_up()
 
@@ -88,13 +92,15 @@ class RbfSystem:
         """Free the factors now, rather than at some later collective call."""
         self._solver.release()
 
-    def _set_up(self) -> None:
+    def _set_up(self, replacing: bool = False) -> None:
         comm, effort = self._comm, self._efforts.pop(0)
         tree = build_tree(self._data[0], effort.block)
-        self._order = tree.order
         points, squares, shift = (array[tree.order] for array in self._data)
         rows = RbfRows(comm, points, squares, reach_of(self._accuracy), self._transposed)
-        self._require_room(rows)
+        self._require_room(rows, effort)
+        if replacing:
+            self.release()
+        self._order = tree.order
         matrix, (size, total) = rows.assemble(shift), rows.shape
         self._matrix_norm = comm.allreduce(float(matrix.sum(axis=1).max(initial=1)), MPI.MAX)
         # What the blocks leave out must be small beside the nugget, or they turn indefinite.
@@ -103,7 +109,6 @@ class RbfSystem:
             nearby, blocks = matrix, [Block(0, size, np.arange(total))] if size else []
             self._efforts.clear()
         else:
-            least = min(least, np.exp(-0.5 * effort.overlap**2))
             nearby = sparser(matrix, least) if least > 100 * self._accuracy else matrix
             most = 2 * effort.block
             blocks = overlapping_blocks(nearby, rows.first, tree.starts, effort.overlap, most)
@@ -112,10 +117,10 @@ class RbfSystem:
         self._solver.factorize(blocks, self._symmetric)
         self._blocks = comm.allreduce(len(blocks))
 
-    def _require_room(self, rows: RbfRows) -> None:
+    def _require_room(self, rows: RbfRows, effort: Effort) -> None:
         comm = self._comm
         advice = "lower rbf_width, use rbf_width='local' if the points are clustered, or thin them"
-        most = min(node_memory() // _BYTES_PER_ENTRY, _MOST_ENTRIES_ON_A_RANK)
+        most = min(node_memory() // effort.bytes_per_entry, _MOST_ENTRIES_ON_A_RANK)
         # Bᵀ has the entries of B, which has passed; one wide RBF may fill a long row of it.
         counts = rows.count(2**62 if self._transposed else MOST_IN_REACH, most)
         with together(comm):
@@ -126,7 +131,7 @@ class RbfSystem:
                 )
             if counts.sum() > _MOST_ENTRIES_ON_A_RANK:
                 raise InputError(f"the RBF matrix has over 2³¹ entries on one rank; {advice}")
-        needed = counts.sum() * _BYTES_PER_ENTRY
+        needed = counts.sum() * effort.bytes_per_entry + counts.size * _BYTES_PER_POINT
         require_memory(comm, needed, "the RBF system", f"use PETSc on more nodes, or {advice}")
 
     def _solve_one(
@@ -152,8 +157,7 @@ class RbfSystem:
         if not (residual <= tolerance or residual <= min(rounding, MOST_RESIDUAL)):
             if not self._efforts or self._solver.user_options:
                 raise shared(self._failure(residual, iterations), reporter=self._comm.rank == 0)
-            self.release()
-            self._set_up()
+            self._set_up(replacing=True)
             return self._solve_one(column, aim, tolerance, rough)
         if not rough:
             self.iterations = max(self.iterations, iterations)

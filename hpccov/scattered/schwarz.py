@@ -1,5 +1,6 @@
 """Spatial blocks with geometric overlap, for the restricted additive Schwarz method."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ def overlapping_blocks(
     blocks = []
     strengths = np.zeros(matrix.shape[1])
     least = np.exp(-0.5 * overlap**2)
-    for start, stop in zip(starts[:-1], starts[1:], strict=True):
+    for start, stop in pairwise(starts):
         entries = slice(matrix.indptr[start], matrix.indptr[stop])
         columns = _coupled(matrix.indices[entries], matrix.data[entries], least, strengths)
         strengths[first + start : first + stop] = np.inf

@@ -28,7 +28,7 @@ from hpccov.scattered.widths import widths_from_spacing
 from hpccov.shapes.gaussian import Shape
 
 # Smaller nuggets let clustered networks amplify at some lengths and not at others.
-_NUGGETS = (0.1, 0.3, 1.0, 3.0, 10.0)
+_NUGGETS = (0.1, 0.2, 0.5, 1.0, 3.0, 10.0)
 _HARMLESS_NORM, _AMPLIFYING_NORM = 1.01, 1.2
 _VALUES_AT_ONCE = 2**23
 

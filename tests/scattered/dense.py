@@ -24,7 +24,7 @@ def green_terms(length, beta, width):
     """Weights and variances of a long quadrature; what is far narrower than the RBF is a point."""
     if length == 0:
         return [(1.0, 0.0)]
-    step = 0.45
+    step = 0.35
     a = np.exp(np.arange(np.log(1e-7 * min(width / length, 1) ** 2), np.log(40 + 4 * beta), step))
     weights = step * a**beta * np.exp(-a) / gamma(beta)
     point = gammainc(beta, a[0] * np.exp(-step / 2)) / np.sinc(1j * beta * step / 2 / np.pi).real
