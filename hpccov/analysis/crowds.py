@@ -20,6 +20,7 @@ class Groups(NamedTuple):
     """
 
     means: csr_array
+    sizes: np.ndarray  # distinct positions
     centres: np.ndarray
     starts: np.ndarray
     nodes: np.ndarray
@@ -49,7 +50,7 @@ def grouped(points: np.ndarray, ndim: int, count: int, reach: float) -> Groups:
     dims = points.shape[1]
     large = sizes > 2 * dims
     if not large.any():
-        return Groups(means, centres, starts, members)
+        return Groups(means, sizes, centres, starts, members)
 
     apart = members - np.repeat(centres, sizes, axis=0)
     products = [np.add.reduceat(apart * apart[:, [axis]], starts[:-1]) for axis in range(dims)]
@@ -60,7 +61,7 @@ def grouped(points: np.ndarray, ndim: int, count: int, reach: float) -> Groups:
     nodes[np.repeat(~large, kept)] = members[np.repeat(~large, sizes)]
     stars = centres[large, None] + np.concatenate([arms, -arms], axis=1)
     nodes[np.repeat(large, kept)] = stars.reshape(-1, dims)
-    return Groups(means, centres, np.concatenate([[0], np.cumsum(kept)]), nodes)
+    return Groups(means, sizes, centres, np.concatenate([[0], np.cumsum(kept)]), nodes)
 
 
 def _cells(places: np.ndarray, ndim: int, count: int, reach: float) -> np.ndarray:

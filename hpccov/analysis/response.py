@@ -23,7 +23,7 @@ from hpccov.errors import InputError, whole_number
 
 MOST_NEIGHBORS = 1000
 # By dimension: the default number of neighbours, and the share of the radius they should span.
-_NEIGHBORS = {1: 16, 2: 40, 3: 120}
+_NEIGHBORS = {1: 24, 2: 40, 3: 120}
 _SPAN = {1: 0.86, 2: 0.66, 3: 0.6}
 _IMPORTANCE_FLOOR = 1e-3
 _PHASE_FLOOR = 0.1
@@ -109,7 +109,7 @@ class ResponseFilter(Scheme):
         neighbors = whole_number("neighbors", neighbors, 1, MOST_NEIGHBORS)
         self._groups = grouped(self._points, ndim, neighbors, _SPAN[ndim] * self._radius)
         self._neighbours = Neighbours(self._groups.centres, geometry.metric)
-        self._network = Network(geometry.metric, geometry.squared_length, *self._groups[1:])
+        self._network = Network(geometry.metric, geometry.squared_length, *self._groups[2:])
         least = ndim + 1 if min_neighbors is None else min_neighbors
         if max_gain != math.inf and positive("max_gain", max_gain) < 1:
             raise InputError(f"max_gain must be at least 1, not {max_gain}")
@@ -172,7 +172,7 @@ class ResponseFilter(Scheme):
         self.unconverged = self.systems = 0
         problem = self._network, self._limits
         for span, starts, indices, data in self._neighbours.within(targets, self._radius**2):
-            size = keep_nearest(starts, indices, data, self._limits)
+            size = keep_nearest(starts, indices, data, self._groups.sizes, self._limits)
             rows = starts, indices[:size], data[:size]
             # The matrices are too small for threads, which would also fight the other ranks.
             with _blas().limit(limits=1):

@@ -35,7 +35,7 @@ class Network(NamedTuple):
 
 @compiled()
 def keep_nearest(
-    starts: np.ndarray, indices: np.ndarray, squared: np.ndarray, limits: Limits
+    starts: np.ndarray, indices: np.ndarray, squared: np.ndarray, sizes: np.ndarray, limits: Limits
 ) -> int:
     """Cut each row to its nearest neighbours, in their order, or to none if it has too few."""
     first = used = 0
@@ -49,7 +49,10 @@ def keep_nearest(
             bound = heap[0]
             for value in heap:
                 ties += value == bound
-        for i in range(first, end if end - first >= limits.least else first):
+        places = 0
+        for i in range(first, end):
+            places += sizes[indices[i]]
+        for i in range(first, end if places >= limits.least else first):
             if squared[i] < bound or (squared[i] == bound and ties > 0):
                 ties -= squared[i] == bound
                 indices[used], squared[used] = indices[i], squared[i]

@@ -72,7 +72,7 @@ def run(args: argparse.Namespace, found: Observations, comm: MPI.Intracomm) -> d
             if args.cross_validate is not None:
                 folds = network.folds_of(space.horizontal, space.geographic, args.cross_validate)
             scheme, settings = _scheme(args, space, grid.cell, slice(None), args.method)
-            analysis, unconverged = _on_grid(scheme, space, grid)
+            analysis, unconverged = _on_grid(scheme, space, grid, args.passes)
             name = grid.name_for(found.name)
             described = {"long_name": f"{args.method} analysis of {found.name}"}
             fields = {name: (analysis, described | ({"units": found.units} if found.units else {}))}
@@ -184,15 +184,18 @@ def _tabulated(text: str, space: Space, cell: float) -> Spectrum:
     return lambda waves: np.interp(np.linalg.norm(waves, axis=1), frequencies, amplitudes)
 
 
-def _on_grid(scheme: Scheme | FastBarnes, space: Space, grid: OutputGrid) -> tuple[np.ndarray, int]:
+def _on_grid(
+    scheme: Scheme | FastBarnes, space: Space, grid: OutputGrid, passes: int
+) -> tuple[np.ndarray, int]:
     """Return this rank's block, and how many of its targets did not converge."""
     if isinstance(scheme, FastBarnes) and grid.axes:
         return scheme.on_grid(space.values, [line.ravel() for line in grid.coordinates]), 0
     targets = grid.targets().reshape(-1, space.points.shape[1])
     placed = np.flatnonzero(np.isfinite(targets).all(axis=1))
     out, unconverged, progress = np.full(len(targets), np.nan), 0, Progress()
-    # Successive corrections would work out their residuals again for every piece.
-    step = _TARGETS if isinstance(scheme, ResponseFilter) else max(len(placed), 1)
+    # Later passes and lattices would be worked out again for every piece.
+    in_pieces = isinstance(scheme, ResponseFilter) or (isinstance(scheme, Scheme) and passes == 1)
+    step = _TARGETS if in_pieces else max(len(placed), 1)
     for start in range(0, len(placed), step):
         progress("targets", start, len(placed))
         piece = placed[start : start + step]

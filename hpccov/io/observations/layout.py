@@ -38,10 +38,12 @@ def split(lines: Iterable[str], separator: str, strict: bool = False) -> Iterato
 
 def position_indices(headings: list[str], request: Request) -> list[int]:
     """Return which headings name a position; none unless they name a whole one."""
-    keys = [names.key(heading) for heading in headings]
+    keys = [names.key(heading.removeprefix("MetaData/")) for heading in headings]
 
     def find(given: str | None, usual: re.Pattern[str]) -> int | None:
-        pattern = re.compile(re.escape(names.key(given))) if given else usual
+        pattern = (
+            re.compile(re.escape(names.key(given.removeprefix("MetaData/")))) if given else usual
+        )
         return next((at for at, key in enumerate(keys) if pattern.fullmatch(key)), None)
 
     if request.coordinates:
@@ -137,7 +139,11 @@ def _under_header(
         if not at or len(headings) < 2:
             continue
         layout, below = Layout(separator, headings, number + 1, row), rows[index + 1 :]
-        if below and _is_units(below[0][1], at) and _fits(below[0][1], len(_trimmed(headings))):
+        if (
+            below
+            and _is_units([row for _, row in below[:2]], at)
+            and _fits(below[0][1], len(_trimmed(headings)))
+        ):
             layout.units = [unit.strip("#()[] ") for unit in below[0][1]]
             layout.first_line, below = below[0][0] + 1, below[1:]
         layout.agreement = _agreement(below, len(_trimmed(headings)), at)
@@ -147,12 +153,19 @@ def _under_header(
     return best
 
 
-def _is_units(row: list[str], at: list[int]) -> bool:
+def _is_units(rows: list[list[str]], at: list[int]) -> bool:
+    """Whether the first of the two rows under a header holds units, and not a gappy report."""
+    row = rows[0]
     if max(at) >= len(row) or any(cells.readings(cell) for cell in row if cell != "1"):
         return False
-    unit = re.compile(r"[#(\[ ]*(deg.*|°.?|rad.*|dd|[ne]|k?m|met(er|re)s?|-?)[)\]]?", re.I)
-    stated = not all(cells.is_missing(cell) for cell in row)
-    return stated and all(unit.fullmatch(row[index]) for index in at)
+    if any(cells.looks_like_position(row[index]) for index in at):
+        return False
+    if set(row) <= {"", "-"}:
+        return True
+    over_numbers = [
+        cell for cell, below in zip(row, rows[-1], strict=False) if cells.readings(below)
+    ]
+    return any(cell == "m" or not cells.is_missing(cell) for cell in over_numbers if cell != "1")
 
 
 def _without_header(
@@ -164,11 +177,10 @@ def _without_header(
     for index, (number, row) in enumerate(rows):
         if index == 0 and width == 2 and _is_size(row, len(rows) - 1):
             continue
-        placed = _has_position(row, at) or (
-            _fits(row, width)
-            and all(cells.is_missing(row[i]) or cells.readings(row[i]) for i in at)
-        )
-        if _fits(row, width) and placed and any(map(cells.readings, row)):
+        # A first row with a bad cell is still a row, and must not pass for a title.
+        numbers = sum(bool(cells.readings(cell)) for cell in row)
+        gappy = numbers and all(cells.is_missing(row[i]) for i in at if i < len(row))
+        if _fits(row, width) and (_has_position(row, at) or gappy or 2 * numbers >= width):
             agreement = _agreement(rows[index:], width, at)
             return Layout(separator, headings, number, agreement=agreement)
     return None

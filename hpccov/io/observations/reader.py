@@ -1,6 +1,7 @@
 """From any file of observations to the usable ones, with an account of the rest."""
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,6 +23,7 @@ from hpccov.io.source import file_format
 
 # Ocean models count longitude on past 360°.
 _LONGITUDES = (-360.0, 540.0)
+_SOUTH_OR_WEST = re.compile(r"(deg(rees?)?|°)?[_ .]*(s|south|w|west)", re.IGNORECASE)
 
 
 @dataclass
@@ -174,6 +176,7 @@ def _keep_placed(sieve: Sieve, axes: list[Column], geographic: bool) -> None:
     good = np.isfinite(positions).all(axis=0)
     if geographic:
         positions[[axis.units.lower().startswith("rad") for axis in axes]] *= 180 / np.pi
+        positions[[bool(_SOUTH_OR_WEST.fullmatch(axis.units)) for axis in axes]] *= -1
         lat, lon = abs(positions)
         swapped = np.count_nonzero((lat > 90) & (lat <= 360) & (lat != 99) & (lat != 99.9))
         if swapped > max(3, good.sum() / 5) and np.all(lon[good & (lon < 999)] <= 90):

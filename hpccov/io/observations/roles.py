@@ -46,11 +46,11 @@ def value_column(table: Table, request: Request, positions: list[Column]) -> Col
     taken = [*positions, *member_columns(table, request)] if request.members else positions
     free = _free_columns(table, taken)
     choices = [column for column in free if column.is_called(names.GENERIC_VALUE)] or free
+    choices = choices or [column for column in table.columns if column not in positions]
     if len(choices) != 1:
-        shown = choices or [column for column in table.columns if column not in positions]
         raise InputError(
             f"choose the column of {table.path} with --value: "
-            + (names.listing(column.name for column in shown) or "it has only positions")
+            + (names.listing(column.name for column in choices) or "it has only positions")
         )
     return choices[0]
 

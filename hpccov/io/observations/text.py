@@ -72,7 +72,7 @@ def _data_rows(
     named = max(index + 1 for index, heading in enumerate(layout.headings) if heading)
     marked_text = at[0] != 0 and layout.separator != BLANKS
     start = number = layout.first_line
-    between_rows = True
+    between_rows, last_line = True, text.rstrip().count("\n") + 1
 
     def lines() -> Iterator[str]:
         nonlocal start, number, between_rows
@@ -90,7 +90,12 @@ def _data_rows(
         row = next(split([line], layout.separator))
         if not is_comment(row):
             return True
-        return marked_text and len(row) == width and bool(re.match(r"#\d+$", row[0]))
+        if len(row) != width or not all(cells.looks_like_position(row[i].strip()) for i in at):
+            return False
+        if marked_text and re.fullmatch(r"#\d+", row[0]):
+            return True
+        warnings.append(f"line {number} looks like a row, but is skipped as a comment")
+        return False
 
     try:
         for row in split(lines(), layout.separator):
@@ -98,12 +103,12 @@ def _data_rows(
             if number > start and any(_swallowed_rows(cell, layout, width) for cell in row):
                 raise InputError(f"{path}, line {start}: a quote is opened and not closed")
             first = row[0].strip() if row else ""
-            # Most rows open with a number and have the right width, and need no more thought.
-            if len(row) != width or not first[-1:].isdigit():
+            # Most rows have the right width and a number for a position, and need no thought.
+            if len(row) != width or not row[at[0]][-1:].isdigit() or number == last_line:
                 stripped = [cell.strip() for cell in row]
                 if not any(stripped) or stripped == layout.header or _is_rule(stripped):
                     continue
-                if _TOTALS.fullmatch(first) or _is_note(stripped, width):
+                if (number == last_line and _TOTALS.fullmatch(first)) or _is_note(stripped, width):
                     warnings.append(f"line {start} ({first[:30]!r}) is not an observation")
                     continue
                 if any(stripped[width:]) or len(row) < named:
