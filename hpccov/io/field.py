@@ -112,7 +112,11 @@ class Field:
                 raise self.axes.error(f"has its levels along {dim}, and {choices[0]} has not")
         else:
             linked = (*self.axes.listed(), "XTIME", "valid_time")
-            others = [v for v in self.axes.along(dim) if base_name(v) in linked]
+            others = [
+                v
+                for v in self.axes.along(dim)
+                if base_name(v) in linked and v is not self.axes.coordinate(dim)
+            ]
             choices = [v for v in (self.axes.coordinate(dim), *others) if v is not None]
         for variable in choices:
             unit = unit_of(variable.text("units"))

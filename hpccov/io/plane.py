@@ -128,7 +128,9 @@ class Plane:
         for dim, size in locator.sizes.items():
             index = self._at.get(dim, 0) if sizes.get(dim) == size else 0
             box.append(cuts.get(dim, slice(index, index + 1)))
-        values = self.source.values(locator.name, tuple(box))
+        # Longitudes are often shifted by a turn while their valid range stays behind.
+        limits = locator is self.axes.variable
+        values = locator.decode(self.source.stored(locator.name, tuple(box)), limits=limits)
         found = [locator.dims.index(dim) for dim in cuts if dim in locator.dims]
         shape = [values.shape[locator.dims.index(d)] if d in locator.dims else 1 for d in cuts]
         return np.moveaxis(values, found, range(len(found))).reshape(shape)

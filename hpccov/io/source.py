@@ -196,15 +196,21 @@ def _with_plain_axes_named(variables: dict[str, Variable]) -> dict[str, Variable
         for size in set(variable.shape):
             axes = [a for a, n in enumerate(variable.shape) if n == size and not dims[a]]
             choices = [name.rpartition("/")[2]] if len(dims) == 1 else vectors.get(size, [])
-            if len(choices) > len(axes):
-                choices = [choice for choice in choices if role_of_name(choice) != "?"]
-            choices = sorted(set(choices), key=lambda choice: "tzyx".find(role_of_name(choice)))
-            if len(choices) != len(axes):
-                choices = [f"dim{size}{'_' * later}" for later in range(len(axes))][::-1]
-            for axis, choice in zip(axes, choices, strict=True):
+            for axis, choice in zip(axes, _names_for(len(axes), size, choices), strict=True):
                 dims[axis] = choice
         named[name] = replace(variable, dims=tuple(dims))
     return named
+
+
+def _names_for(count: int, size: int, vectors: list[str]) -> list[str]:
+    usual = sorted(
+        {v for v in vectors if role_of_name(v) != "?"},
+        key=lambda v: ("tzyx".find(role_of_name(v)), v),
+    )
+    names = vectors if count == len(vectors) == 1 else usual[max(0, len(usual) - count) :]
+    plain = [f"dim{size}{'_' * later}" for later in range(count - len(names))][::-1]
+    outer = sum(role_of_name(name) not in "yx" for name in names)
+    return [*names[:outer], *plain, *names[outer:]]
 
 
 def _attributes(item: Any) -> dict[str, Any]:

@@ -17,12 +17,6 @@ _DEFAULT_FILL = {
     "f8": 9.969209968386869e36,
 }
 
-ENCODING = (
-    *("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"),
-    *("valid_range", "valid_min", "valid_max"),
-)
-"""The attributes that describe the stored numbers and not the values."""
-
 
 @dataclass(frozen=True, eq=False)
 class Variable:
@@ -58,8 +52,13 @@ class Variable:
         except ValueError:
             return np.empty(0)
 
-    def decode(self, stored: np.ndarray, dtype: DTypeLike = np.float64) -> np.ndarray:
-        """Unpack stored numbers, with NaN at missing points. May overwrite `stored`."""
+    def decode(
+        self, stored: np.ndarray, dtype: DTypeLike = np.float64, limits: bool = True
+    ) -> np.ndarray:
+        """Unpack stored numbers, with NaN at missing points. May overwrite `stored`.
+
+        Without `limits`, values outside the valid range are kept.
+        """
         scale, offset = self.numbers("scale_factor")[:1], self.numbers("add_offset")[:1]
         missing = self._flagged(stored)
         if self.text("_unsigned").lower() == "true" and stored.dtype.kind == "i":
@@ -69,7 +68,7 @@ class Variable:
         if packed:
             values = stored * np.float64(scale[0] if scale.size else 1)
             values = np.asarray(values + np.float64(offset[0] if offset.size else 0))
-        for limit, beyond in zip(self._valid_range(), (np.less, np.greater), strict=True):
+        for limit, beyond in zip(self._valid_range() * limits, (np.less, np.greater), strict=False):
             # CF wants limits in stored numbers, but many packed files give them as values.
             if limit.size and packed and limit.dtype.kind == "f" and stored.dtype.kind != "f":
                 slack = abs(scale[0]) if scale.size else 0

@@ -35,6 +35,9 @@ SAME_GRID = {
     "plain": lat_lon() | on("lat lon"),
     "across Greenwich": lat_lon(lon=LON % 360) | on("lat lon"),
     "past 360": lat_lon(lon=LON + 720) | on("lat lon"),
+    "stale valid range": lat_lon()
+    | {"lon": ("lon", LON, EAST | {"valid_min": 0.0})}
+    | on("lat lon"),
     "transposed": lat_lon() | on("lon lat", VALUES.T),
     "time last": lat_lon()
     | {"time": ("time", [1], {"units": "months since ?"})}

@@ -99,9 +99,10 @@ def test_wrong_files_are_named(tmp_path, content, message):
 def test_plain_hdf5_axes_take_the_names_of_vectors(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["grid/lon"], file["grid/lat"] = np.arange(4.0), np.arange(4.0)
-        file["data/Temp"] = np.ones((3, 3, 4, 4))
+        file["data/Temp"], file["data/cube"] = np.ones((3, 3, 4, 4)), np.ones((4, 4, 4))
     with open_source(tmp_path / "a.h5") as source:
         assert source.variable("temp").dims == ("dim3_", "dim3", "lat", "lon")
+        assert source.variable("cube").dims == ("dim4", "lat", "lon")
         with pytest.raises(InputError, match="did you mean 'data/Temp'"):
             source.variable("data/Tmp")
 
