@@ -8,7 +8,7 @@ from scipy.fft import dct
 
 from hpccov.errors import InputError, real_array
 from hpccov.filters.arguments import as_rows, cell_aspect, filled, flat_strides, interior
-from hpccov.jit import compiled
+from hpccov.filters.diffusion_loops import recur
 from hpccov.operator import Operator
 from hpccov.parallel.compact import largest
 from hpccov.parallel.grid import Grid
@@ -21,7 +21,6 @@ _TAIL = 1e-3
 _MOST_ITERATIONS = 50_000
 # A halo this deep serves as many iterations, for one exchange.
 _DEPTH = 8
-_CHUNK = 1024
 
 
 class DiffusionFilter(Operator):
@@ -152,7 +151,7 @@ class DiffusionFilter(Operator):
             state = self._refreshed(state) if start else state
             burst = terms[start : start + self._burst]
             last = start + self._burst >= len(terms)
-            _recur(source, state, start, burst, last, self._offsets, self._links, self._gain)
+            recur(source, state, start, burst, last, self._offsets, self._links, self._gain)
         return state[(len(terms) - 1) % 2].reshape(padded.shape)[self._inner]
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
@@ -199,38 +198,3 @@ def _tail_length(moment: float, steps: float) -> int:
     usable = eigenvalues > -steps
     lengths = (_log_response(eigenvalues[usable], steps) - np.log(_TAIL)) / rates[usable]
     return int(np.ceil(lengths.min()))
-
-
-@compiled()
-def _recur(
-    source: np.ndarray,
-    state: np.ndarray,
-    start: int,
-    terms: np.ndarray,
-    last: bool,
-    offsets: np.ndarray,
-    links: np.ndarray,
-    gain: np.ndarray,
-) -> None:
-    """Take b ← c x + 2 t b' - b for each term c, the two halves of `state` taking turns."""
-    size, margin = source.shape[1], 0
-    for offset in offsets:
-        margin = max(margin, offset)
-    flux = np.empty(_CHUNK)
-    for field in range(len(source)):
-        for n in range(len(terms)):
-            new, old = state[(start + n) % 2, field], state[(start + n + 1) % 2, field]
-            half = 0.5 if last and n == len(terms) - 1 else 1.0
-            term, double = half * terms[n], 2 * half
-            for first in range(margin, size - margin, _CHUNK):
-                count = min(_CHUNK, size - margin - first)
-                here = old[first:]
-                flux[:] = 0.0
-                for k in range(len(offsets)):
-                    ahead, behind = old[first + offsets[k] :], old[first - offsets[k] :]
-                    out, back = links[k, first:], links[k, first - offsets[k] :]
-                    for i in range(count):
-                        flux[i] += out[i] * (ahead[i] - here[i]) + back[i] * (behind[i] - here[i])
-                x, b, scale = source[field, first:], new[first:], gain[first:]
-                for i in range(count):
-                    b[i] = term * x[i] + double * (here[i] + scale[i] * flux[i]) - b[i]
