@@ -9,8 +9,8 @@ from hpccov.parallel.grid import Grid
 from hpccov.shapes.gaussian import Component, smoothed_axes
 
 # The cost grows with the length in cells. So diffusion sees no more than this shrinking of cells
-# towards a pole (at 83°), and no length beyond so many times the axis.
-_MOST_SHRINKING = 8
+# towards a pole (at 81°), and no length beyond so many times the axis.
+_MOST_SHRINKING = 6.5
 _MOST_EXTENTS = 2
 
 

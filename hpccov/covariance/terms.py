@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hpccov.covariance.diffusion_terms import (
     bounded_spacing,
@@ -13,7 +14,9 @@ from hpccov.covariance.diffusion_terms import (
     longest_moments,
     with_steps,
 )
-from hpccov.covariance.generations import Layer, cells_per_length, layers
+from hpccov.covariance.generations import Layer, cells_per_length, layers, widest_moments
+from hpccov.covariance.narrow import resized
+from hpccov.covariance.uneven import for_uneven_spacing
 from hpccov.filters.dibeta import Block, DibetaSweeps, blocks_of
 from hpccov.filters.ladder import Hierarchy, Levels, ladders_of
 from hpccov.filters.scale import Scale
@@ -29,6 +32,10 @@ METHODS = ("line", "stretched", "radial", "diffusion")
 
 # Stands for an infinite aspect, in squared cells, and is far past every ladder's top.
 _ENDLESS = 1e30
+
+# Fitted sums and side lobes get this many times the usual cells in a length, so that their
+# profile owes little to the interpolation.
+_FINER = 1.5
 
 
 @dataclass(frozen=True)
@@ -111,7 +118,13 @@ def terms_of(recipe: Recipe, components: Sequence[Component]) -> tuple[Hierarchy
     for whole in components:
         component, steps = with_steps(grid, whole)
         blocks, share = _cell_blocks(recipe, component.aspect), Compact.of(grid, component.weight)
-        divided = layers(blocks, share, ladders, cells_per_length(recipe.method, recipe.order))
+        least_cells = cells_per_length(recipe.method, recipe.order)
+        if component.fitted:
+            settings = recipe.method, recipe.order, grid.ndim
+            blocks = [(axes, t.holding(resized(t.values, *settings))) for axes, t in blocks]
+        if component.fitted or component.helmholtz is not None:
+            least_cells *= _FINER
+        divided = layers(blocks, share, ladders, least_cells)
         parts += [(component, steps, layer) for layer in divided]
 
     widest = np.zeros(grid.ndim)
@@ -147,6 +160,8 @@ def _cell_blocks(recipe: Recipe, aspect: np.ndarray) -> list[Block]:
     longest = np.full(grid.ndim, _ENDLESS)
     if recipe.method == "diffusion":
         longest, spacing = longest_moments(grid), bounded_spacing(grid)
+    else:
+        aspect = for_uneven_spacing(grid, aspect, recipe.method)
     blocks = []
     for axes, tensor in blocks_of(grid, aspect):
         cells = tensor.values / spacing_squared([spacing[axis] for axis in axes])
@@ -173,15 +188,5 @@ def assembled(blocks: Sequence[Block]) -> np.ndarray:
     d = blocks[0][1].grid.ndim
     tensor = np.zeros((*np.broadcast_shapes(*(part.values.shape[:d] for _, part in blocks)), d, d))
     for axes, part in blocks:
-        tensor[(..., *np.ix_(axes, axes))] = part.values
+        tensor[..., np.array(axes)[:, None], axes] = part.values
     return tensor
-
-
-def widest_moments(blocks: Sequence[Block]) -> np.ndarray:
-    """Return the largest second moment along each axis, anywhere. Collective."""
-    grid = blocks[0][1].grid
-    moments = np.zeros(grid.ndim)
-    for axes, tensor in blocks:
-        for n, axis in enumerate(axes):
-            moments[axis] = tensor.values[..., n, n].max(initial=0)
-    return largest(grid, moments)

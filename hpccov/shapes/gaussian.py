@@ -27,6 +27,8 @@ class Component(NamedTuple):
     """Finite only for diffusion, which applies a whole Matérn function in place of a Gaussian."""
     helmholtz: np.ndarray | None = None
     """s in the weight 1 - ∇·(s aspect ∇) between the two halves of the filter."""
+    fitted: bool = False
+    """Whether the shape counts on the filter's profile, rather than on its second moment."""
 
 
 class Shape(ABC):

@@ -92,7 +92,10 @@ class Matern(Shape):
             moment = squared_length * self._moment_factor(squared_length)
             return [Component(np.ones(()), moment, self.nu)]
         terms = fitted_sum(self.nu, self.tolerance, self._method, self._order, ndim)
-        return [Component(np.array(share), factor * squared_length) for share, factor in terms]
+        return [
+            Component(np.array(share), factor * squared_length, fitted=bool(self._method))
+            for share, factor in terms
+        ]
 
     def correlation(self, offset: ArrayLike) -> np.ndarray:
         offset = checked_offset(offset)

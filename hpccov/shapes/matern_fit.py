@@ -18,6 +18,8 @@ from hpccov.shapes.matern import matern
 _NEAREST = 0.02
 # Distances in standard deviations at which profiles are tabulated.
 _TABLE = np.linspace(0, 8, 1601)
+# Interpolation and oblique sweeps take a correlation about this share of the way to a Gaussian.
+_GAUSSIAN = 0.2
 
 
 @lru_cache(maxsize=64)
@@ -27,32 +29,34 @@ def fitted_sum(
     """Return the (share, second moment over ℓ²) of each term; true Gaussians with no `method`."""
     weights, variances, _ = matern_sum(nu, tolerance, _NEAREST)
     if method:
-        profiles = _profiles(method, order, ndim)
-        weights, variances, error = _refitted(nu, weights, variances, profiles)
+        tables = profiles(_TABLE, method, order, ndim)
+        weights, variances, error = _refitted(nu, weights, variances, tables)
         # A term is worth its filter only while it gains much: the profiles set a floor.
         finer = tolerance
         while error > tolerance and finer > tolerance / 30:
             finer /= 2
             start = matern_sum(nu, finer, _NEAREST)
             if len(start.weights) > len(weights):
-                longer = _refitted(nu, start.weights, start.variances, profiles)
+                longer = _refitted(nu, start.weights, start.variances, tables)
                 if longer[2] > 0.85 * error:
                     break
                 weights, variances, error = longer
     return tuple(zip(weights.tolist(), variances.tolist(), strict=True))
 
 
-def _profiles(method: str, order: int, ndim: int) -> list[np.ndarray]:
-    """Return the correlation of unit second moment at `_TABLE`, in each kind of direction."""
+def profiles(r: np.ndarray, method: str, order: int, ndim: int) -> list[np.ndarray]:
+    """Return the correlation of unit second moment along an axis, then along the diagonals."""
     if method == "radial":
-        return [beta_correlation(_TABLE, np.sqrt(4 * order + 4 + 2 * ndim), order, ndim)]
-    radius = np.sqrt(4 * order + 6)
-    # A product of line filters, seen along an axis and along the diagonals of k axes.
-    return [beta_correlation(_TABLE / k**0.5, radius, order, 1) ** k for k in range(1, ndim + 1)]
+        betas = [beta_correlation(r, np.sqrt(4 * order + 4 + 2 * ndim), order, ndim)]
+    else:
+        # A product of line filters, seen along the diagonal of k axes.
+        radius = np.sqrt(4 * order + 6)
+        betas = [beta_correlation(r / k**0.5, radius, order, 1) ** k for k in range(1, ndim + 1)]
+    return [(1 - _GAUSSIAN) * beta + _GAUSSIAN * np.exp(-(r**2) / 2) for beta in betas]
 
 
 def _refitted(
-    nu: float, weights: np.ndarray, variances: np.ndarray, profiles: list[np.ndarray]
+    nu: float, weights: np.ndarray, variances: np.ndarray, tables: list[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Return the terms moved to lower their largest error, and that error."""
     farthest = 8 + 5 * np.sqrt(2 * nu)
@@ -62,7 +66,7 @@ def _refitted(
     def errors(state: np.ndarray) -> np.ndarray:
         scaled = r[:, None] * np.exp(-state[count:] / 2)
         shares = softmax(state[:count])
-        return np.concatenate([np.interp(scaled, _TABLE, p) @ shares - target for p in profiles])
+        return np.concatenate([np.interp(scaled, _TABLE, p) @ shares - target for p in tables])
 
     state = np.log(np.concatenate([weights, variances]))
     scale = np.abs(errors(state)).max()
