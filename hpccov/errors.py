@@ -48,7 +48,9 @@ def real_array(name: str, value: ArrayLike) -> np.ndarray:
         raise InputError(f"{name} is not a regular array: {error}") from None
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} must be real numbers, not {value!r:.60}")
-    return array if array.dtype in (np.float32, np.float64) else array.astype(np.float64)
+    # Also makes the byte order native, and drops the mark of it that old mpi4py trips over.
+    code = "f" if array.dtype.char == "f" else "d"
+    return array.astype(code, copy=False).view(code)
 
 
 def finite_array(name: str, value: ArrayLike) -> np.ndarray:

@@ -3,8 +3,10 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from math import prod
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hpccov.filters.dibeta import Block
 from hpccov.filters.ladder import Ladder, Levels
@@ -54,19 +56,43 @@ def layers(
     # How many levels too fine a generation may be. Probes multiply with each axis of a block.
     excess = 2.5 if max(len(axes) for axes, _ in blocks) < 3 else 2.0
     blend = _blend(fields, share, [ladder.top for ladder in ladders], excess)
-    partial = len(blend) > 1 or anywhere(grid, [(share.values == 0).any()])[0]
+    longest = {levels: widest_moments(blocks, part.values > 0) for levels, part in blend.items()}
+    if len(blend) > 1:
+        # Thin oblique ridges keep the finest generation wide, and then the others are no help.
+        finest = tuple(np.min(list(blend), axis=0).tolist())
+        overall = np.max(list(longest.values()), axis=0)
+        blended = sum(_cost(blocks, ladders, *pair) for pair in longest.items())
+        if _cost(blocks, ladders, finest, overall) < blended:
+            blend, longest = {finest: share}, {finest: overall}
     for levels, part in blend.items():
         filters = []
         for (axes, tensor), resolution in zip(blocks, resolutions, strict=True):
-            caps = np.full(len(axes), np.inf)
-            if partial:
-                moments = np.moveaxis(np.diagonal(tensor.values, 0, -2, -1), -1, 0)
-                caps = _OVERHANG**2 * largest(grid, [_most(m, part.values > 0) for m in moments])
+            caps = _OVERHANG**2 * longest[levels][list(axes)]
             rungs = [(ladders[axis], levels[axis]) for axis in axes]
-            filters.append(
-                (axes, tensor.holding(_residual(tensor.values, resolution.values, caps, rungs)))
-            )
+            residual = _residual(tensor.values, resolution.values, caps, rungs)
+            filters.append((axes, tensor.holding(residual)))
         yield Layer(levels, part, filters)
+
+
+def widest_moments(blocks: Sequence[Block], points: ArrayLike = True) -> np.ndarray:
+    """Return the largest second moment along each axis, at any of `points`. Collective."""
+    grid = blocks[0][1].grid
+    moments = np.zeros(grid.ndim)
+    for axes, tensor in blocks:
+        for n, axis in enumerate(axes):
+            moments[axis] = max(_most(tensor.values[..., n, n], points), 0)
+    return largest(grid, moments)
+
+
+def _cost(
+    blocks: Sequence[Block], ladders: Sequence[Ladder], levels: Levels, moments: np.ndarray
+) -> float:
+    """Return roughly the work of probing a layer: the probes, times that of applying it."""
+    rungs = list(zip(ladders, levels, strict=True))
+    sizes = np.array([ladder.sizes[level] for ladder, level in rungs], float)
+    lengths = np.sqrt(moments) / [ladder.step(level) for ladder, level in rungs] * (sizes > 1)
+    probes = sum(np.minimum(3 * lengths + 1, sizes)[list(axes)].prod() for axes, _ in blocks)
+    return probes * (sizes.prod() * (6 + lengths.sum()) + 2 * prod(one.size for one in ladders))
 
 
 def _resolution(tensor: np.ndarray) -> np.ndarray:
@@ -124,9 +150,10 @@ def _blend(
             if anywhere(grid, [part.values.any()])[0]:
                 parts[levels] = part
         candidates = (
-            (levels, (part.values > 0) & (np.minimum(height.values, top) > level + excess))
+            (levels, (part.values > 0) & (height.values >= min(level + excess, top + 1)))
             for levels, part in parts.items()
             for height, level, top in zip(heights, levels, tops, strict=True)
+            if level < top
         )
         for levels, too_fine in candidates:
             if anywhere(grid, [too_fine.any()])[0]:
@@ -136,7 +163,8 @@ def _blend(
             return parts
 
 
-def _most(values: np.ndarray, points: np.ndarray) -> float:
+def _most(values: np.ndarray, points: ArrayLike) -> float:
+    """Return the largest of this rank's `values` at `points`, which broadcast together."""
     values, points = np.broadcast_arrays(values, points)
     return float(values.max(initial=-np.inf, where=points))
 

@@ -2,20 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
-from operator import add
+from functools import partial
+from math import prod
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from hpccov.covariance.probing import variance
-from hpccov.covariance.terms import METHODS, Recipe, Term, spacing_squared, terms_of
+from hpccov.covariance.probing import Demand, variance
+from hpccov.covariance.terms import METHODS, Recipe, Term, assembled, spacing_squared, terms_of
 from hpccov.errors import InputError, float_type, one_of, real_array, require, whole_number
 from hpccov.filters.ladder import Hierarchy
 from hpccov.filters.scale import Scale, reciprocal
 from hpccov.filters.transfer import averaged
 from hpccov.parallel.compact import Compact
 from hpccov.parallel.grid import Grid, require_grid
+from hpccov.parallel.memory import require_memory
 from hpccov.parallel.scratch import Scratch
 from hpccov.shapes.gaussian import Component, Shape
 
@@ -74,6 +75,7 @@ def build_model(
     grid.require_same("method, order, dtype and tolerance", (*settings, tolerance))
     grid.require_same("the numbers of Gaussians in the shape", len(components))
 
+    _refuse_what_cannot_fit(grid, components)
     recipe = Recipe(grid, *settings, Compact.of(grid, present), Scratch())
     hierarchy, terms = terms_of(recipe, components)
     if tolerance is None:
@@ -83,12 +85,23 @@ def build_model(
             for axes, tensor in term.blocks
         )
         tolerance = 1e-2 if any(coupled) else 1e-3
-    total = _weigh(terms, hierarchy, float(tolerance), progress or (lambda *_: None))
+    total = _weigh(
+        terms, hierarchy, len(components), float(tolerance), progress or (lambda *_: None)
+    )
     normalization = total.mapped(lambda values: reciprocal(np.sqrt(values)))
     aspect = Compact.of(grid, _second_moment(grid, components), trailing=2)
     return Model(
         recipe, hierarchy, terms, normalization, Compact.of(grid, spread), aspect, float(tolerance)
     )
+
+
+def _refuse_what_cannot_fit(grid: Grid, components: Sequence[Component]) -> None:
+    """Count only what set-up is sure to need: probes, and each Gaussian's tensors in cells."""
+    coefficients = [*grid.spacing, *(part.aspect[..., 0, 0] for part in components)]
+    varied = np.broadcast_shapes(*(array.shape for array in coefficients))
+    probed = prod(varied[:-2]) * prod(grid.local_shape[-2:])
+    needed = 48 * probed + 2 * sum(part.aspect.nbytes for part in components)
+    require_memory(grid.comm, needed, f"a covariance on {grid}", "use more nodes")
 
 
 def _local_components(grid: Grid, shape: Shape) -> list[Component]:
@@ -113,27 +126,53 @@ def _local_std(grid: Grid, std: ArrayLike, present: np.ndarray) -> np.ndarray:
 
 
 def _weigh(
-    terms: Sequence[Term], hierarchy: Hierarchy, tolerance: float, progress: Progress
+    terms: Sequence[Term],
+    hierarchy: Hierarchy,
+    gaussians: int,
+    tolerance: float,
+    progress: Progress,
 ) -> Scale:
     """Turn each term's share of the variance into its W, and return the variance of their sum."""
-    variances = []
-    for number, term in enumerate(terms, 1):
-        which = f" term {number} of {len(terms)}" * (len(terms) > 1)
-        share = term.weight
-        term.weight = Scale.of(Compact.of(term.grid, 1.0))
-        if len(terms) > 1:
-            unit = variance(
-                term, hierarchy, _SHARE_TOLERANCE, partial(progress, f"weighing{which}")
-            )
+    if len(terms) == 1:
+        terms[0].weight = Scale.of(Compact.of(terms[0].grid, 1.0))
+        return variance(terms[0], hierarchy, Demand(tolerance, partial(progress, "normalizing")))
+    total = None
+    for number, term in enumerate(terms):
+        which, share = f"term {number + 1} of {len(terms)}", term.weight
+        if gaussians == 1 and max(len(axes) for axes, _ in term.blocks) > 2:
+            # Generations that carry the same Gaussian share the formula's error, so it cancels.
+            unit = _gaussian_variance(term, hierarchy)
+        else:
+            term.weight = Scale.of(Compact.of(term.grid, 1.0))
+            demand = Demand(_SHARE_TOLERANCE, partial(progress, f"weighing {which}"))
+            fine = variance(term, hierarchy, demand)
             column, plane = (
-                averaged(f, hierarchy, term.levels) for f in (unit.upright, unit.plane)
+                averaged(f, hierarchy, term.levels) for f in (fine.upright, fine.plane)
             )
-            term.weight = share * Scale(column.values, plane).mapped(reciprocal)
-        variances.append(
-            variance(term, hierarchy, tolerance, partial(progress, f"normalizing{which}"))
-        )
-        variances = [reduce(add, variances)]
-    return variances[0]
+            unit = Scale(column.values, plane)
+        term.weight = share * unit.mapped(reciprocal)
+        demand = Demand(tolerance, partial(progress, f"normalizing {which}"), number)
+        own = variance(term, hierarchy, demand)
+        total = own if total is None else total + own
+    assert total is not None
+    return total
+
+
+def _gaussian_variance(term: Term, hierarchy: Hierarchy) -> Scale:
+    """Return the variance that the term would give unit noise, were its kernel a Gaussian."""
+    rungs = zip(hierarchy.ladders, term.levels, strict=True)
+    spread = [a.spread(n) / a.step(n) ** 2 * (a.sizes[n] > 1) for a, n in rungs]
+    volume = _volume(2 * (assembled(term.blocks) + np.diag(spread)))
+    return Scale.of(Compact.of(term.grid, 1 / volume))
+
+
+def _volume(cells: np.ndarray) -> np.ndarray:
+    """Return about the sum over the lattice of exp(-rᵀA⁻¹r/2), for A in squared cells."""
+    # A Gaussian that is narrower than a cell still covers one.
+    thin = 1 / (1 + 2 * np.pi * np.diagonal(cells, 0, -2, -1)) ** 2
+    return np.sqrt(
+        np.abs(np.linalg.det(2 * np.pi * cells + np.eye(cells.shape[-1]) * thin[..., None]))
+    )
 
 
 def _second_moment(grid: Grid, components: Sequence[Component]) -> np.ndarray:
@@ -144,15 +183,10 @@ def _second_moment(grid: Grid, components: Sequence[Component]) -> np.ndarray:
     for part in components:
         endless = np.isinf(part.aspect)
         finite = np.where(endless, 0, part.aspect)
-        # The added cell keeps the mass of a Gaussian that is narrower than one.
-        cells = finite / spacing_squared(grid.spacing)
-        cells = (
-            cells
-            + np.eye(d) * np.maximum(1 / (2 * np.pi) - np.diagonal(cells, 0, -2, -1), 0)[..., None]
-        )
+        volume = _volume(finite / spacing_squared(grid.spacing))
         lobes = np.zeros(()) if part.helmholtz is None else part.helmholtz
         smoothed = np.count_nonzero(np.diagonal(finite, 0, -2, -1), axis=-1)
-        mass = part.weight * np.sqrt(np.abs(np.linalg.det(cells))) / (1 + smoothed * lobes)
+        mass = part.weight * volume / (1 + smoothed * lobes)
         own = (mass * (1 - 2 * lobes))[..., None, None] * finite
         moment, total = moment + np.where(endless, np.inf, own), total + mass
     return moment * reciprocal(total)[..., None, None]

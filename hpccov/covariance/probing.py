@@ -9,10 +9,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import pairwise, product
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
-from hpccov.covariance.terms import Term, widest_moments
+from hpccov.covariance.generations import widest_moments
+from hpccov.covariance.terms import Term
 from hpccov.filters.ladder import Hierarchy, Levels, descent
 from hpccov.filters.scale import Scale
 from hpccov.filters.transfer import Transfer
@@ -28,8 +30,17 @@ _BATCH_VALUES = 2**21
 _TRIAL_PROBES = 8
 
 
-def variance(term: Term, hierarchy: Hierarchy, tolerance: float, report: Report) -> Scale:
-    """Return the term's variance on the finest grid, to a relative `tolerance`. Collective."""
+class Demand(NamedTuple):
+    """How well a variance is wanted."""
+
+    tolerance: float
+    report: Report
+    number: int | None = None
+    """If the term is one of several whose variances sum to about 1: which."""
+
+
+def variance(term: Term, hierarchy: Hierarchy, demand: Demand) -> Scale:
+    """Return the term's variance on the finest grid. Collective."""
     column, plane = term.weight.column, term.weight.plane
     levels, ndim = term.levels, term.grid.ndim
     for axes in _factors(term):
@@ -47,7 +58,7 @@ def variance(term: Term, hierarchy: Hierarchy, tolerance: float, report: Report)
         else:
             field = plane
         factor = _Factor(term, hierarchy, levels, axes, field.varies)
-        result, levels = factor.variance(field.values, tolerance, report), factor.finished
+        result, levels = factor.variance(field.values, demand), factor.finished
         if alone:
             column, plane = result.values, replace(plane, grid=result.grid)
         else:
@@ -84,7 +95,7 @@ class _Factor:
     ) -> None:
         recipe, ndim = term.recipe, term.grid.ndim
         blocks = [block for block in term.blocks if block[0][0] in axes]
-        self._term, self._axes = term, axes
+        self._term, self._axes, self._blocks = term, axes, blocks
         self._kept = tuple(
             axis in axes or varies[axis] or any(tensor.varies[axis] for _, tensor in blocks)
             for axis in range(ndim)
@@ -102,28 +113,38 @@ class _Factor:
         self._target = self._transfers[-1].fine if self._transfers else self._grid
 
         rungs = zip(hierarchy.ladders, own, strict=True)
-        spread = [ladder.spread(level) / ladder.step(level) ** 2 for ladder, level in rungs]
-        self._widths = np.sqrt(widest_moments(blocks) + spread)
+        self._spread = [ladder.spread(level) / ladder.step(level) ** 2 for ladder, level in rungs]
         # All the interpolations together reach less than four coarse cells.
         reach = np.add(self._filter.reach, term.lobes.reach if term.lobes else 0)
         self._footprint = np.minimum(2 * reach + np.where(own, 8, 1), self._grid.shape)
         busy = int(largest(self._grid, [prod(self._target.local_shape)])[0])
         self._batch = 4 * int(np.clip(_BATCH_VALUES // (4 * max(busy, 1)), 1, 16))
 
-    def variance(self, noise: np.ndarray, tolerance: float, report: Report) -> Compact:
+    def variance(self, noise: np.ndarray, demand: Demand) -> Compact:
         """Return the variance of the output for independent `noise` of the given variances."""
-        amplitude = np.sqrt(noise)
-        teeth = [amplitude * random_signs(self._grid, seed) for seed in (0, 1)]
-        gaps = self._widths * np.sqrt(3.3 * np.log(1 / tolerance)) + 1
-        if np.count_nonzero(self._footprint > 1) < 2:
-            gaps = self._footprint
-        total = self._sum_of_squares(teeth[0], self._periods(gaps), report)
-        first = gaps
-        while self._error(total, teeth, self._periods(gaps)) > tolerance:
-            gaps = 1.15 * gaps + 0.5
-        if gaps is not first:
-            total = self._sum_of_squares(teeth[0], self._periods(gaps), report)
+        amplitude, key = np.sqrt(noise), demand.number or 0
+        teeth = [amplitude * random_signs(self._grid, key, seed) for seed in (0, 1)]
+        periods = self._periods(self._footprint)
+        if np.count_nonzero(self._footprint > 1) > 1:
+            periods = self._shortest_periods(teeth, demand)
+        total = self._sum_of_squares(teeth[0], periods, demand.report)
         return Compact(self._whole, total, self._kept)
+
+    def _shortest_periods(self, teeth: list[np.ndarray], demand: Demand) -> tuple[int, ...]:
+        """Widen the combs, from a little under what Gaussian tails would need, until they do."""
+        widths = np.sqrt(widest_moments(self._blocks, teeth[0] != 0) + self._spread)
+        gaps = widths * np.sqrt(2 * np.log(1 / demand.tolerance)) + 1
+        if prod(self._footprint) <= 2 * prod(self._periods(gaps)):
+            return self._periods(self._footprint)
+        rough = self._periods(np.minimum(gaps, 1.5 * widths + 1))
+        scale = self._sum_of_squares(teeth[0], rough, lambda *_: None)
+        if demand.number is not None and len(self._axes) == self._grid.ndim:
+            # The terms' errors add in squares, so one with a small share may be less exact.
+            scale = np.maximum(scale, np.sqrt(scale))
+        scale += 1e-3 * largest(self._grid, [scale.max(initial=0)])[0] + 1e-300
+        while self._error(scale, teeth, self._periods(gaps), widths) > demand.tolerance:
+            gaps = 1.06 * gaps + 0.3
+        return self._periods(gaps)
 
     def _periods(self, gaps: np.ndarray) -> tuple[int, ...]:
         return tuple(int(n) for n in np.minimum(np.ceil(gaps - 1e-6), self._footprint))
@@ -170,20 +191,27 @@ class _Factor:
             report(start + len(responses), len(combs))
         return total
 
-    def _error(self, total: np.ndarray, teeth: list[np.ndarray], periods: tuple[int, ...]) -> float:
-        """Estimate the largest error from how a few responses change with other signs."""
+    def _error(
+        self,
+        scale: np.ndarray,
+        teeth: list[np.ndarray],
+        periods: tuple[int, ...],
+        widths: np.ndarray,
+    ) -> float:
+        """Estimate the largest error over `scale`, from how a few responses change with signs."""
         if np.array_equal(periods, self._footprint):
             return 0.0
         combs = self._combs(periods)
-        picks = np.random.default_rng(0).permutation(len(combs))[:_TRIAL_PROBES]
-        floor = 1e-3 * largest(self._grid, [total.max(initial=0)])[0]
+        picks = np.random.default_rng(0).permutation(len(combs))[
+            : _TRIAL_PROBES + len(combs) // 200
+        ]
         worst = 0.0
         for start in range(0, len(picks), 4):
             some = [combs[n] for n in picks[start : start + 4]]
             change = self._responses(teeth[0], some) ** 2 - self._responses(teeth[1], some) ** 2
-            worst = max(worst, (np.abs(change) / (total + floor + 1e-300)).max(initial=0))
+            worst = max(worst, (np.abs(change) / scale).max(initial=0))
         # So many probes have teeth that overlap at any one point, and their errors add in squares.
-        overlapping = np.prod(np.clip(2 * self._widths, 1, periods)) * self._term.parts
+        overlapping = np.prod(np.clip(2 * widths, 1, periods)) * self._term.parts
         # Against exact variances this comes to 1.3 to 8 times the true error.
         return float(1.6 * largest(self._grid, [worst])[0] * np.sqrt(overlapping))
 

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from hpccov.covariance.diffusion_terms import (
     bounded_spacing,
@@ -22,7 +21,7 @@ from hpccov.filters.ladder import Hierarchy, Levels, ladders_of
 from hpccov.filters.scale import Scale
 from hpccov.filters.transfer import averaged
 from hpccov.filters.wrapped import Wrapped
-from hpccov.parallel.compact import Compact, largest
+from hpccov.parallel.compact import Compact
 from hpccov.parallel.grid import Grid
 from hpccov.parallel.scratch import Scratch
 from hpccov.shapes.dibeta import half_span

@@ -29,7 +29,8 @@ class Scratch:
         if name not in self._buffers or self._buffers[name].size < size:
             self._buffers.pop(name, None)
             self._buffers[name] = aligned_empty((size,), np.uint8)
-        return self._buffers[name][:size].view(dtype).reshape(shape)
+        # Arrays from h5py spell out their byte order, which old mpi4py does not take.
+        return self._buffers[name][:size].view(np.dtype(dtype).char).reshape(shape)
 
     def release(self) -> None:
         self._buffers.clear()
