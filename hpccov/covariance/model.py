@@ -179,7 +179,7 @@ def _second_moment(grid: Grid, components: Sequence[Component]) -> np.ndarray:
     """Return the whole correlation's second moment, to which each Gaussian adds by its mass."""
     if len(components) == 1 and components[0].helmholtz is None:
         return components[0].aspect
-    d, moment, total = grid.ndim, np.zeros(()), np.zeros(())
+    moment, total = np.zeros(()), np.zeros(())
     for part in components:
         endless = np.isinf(part.aspect)
         finite = np.where(endless, 0, part.aspect)
