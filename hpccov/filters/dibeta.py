@@ -90,7 +90,7 @@ def _sweeps(grid: Grid, block: Block, order: int, dtype: np.dtype) -> Iterator[S
             codes = packed(steps)
         tables = dibeta.tables(order, heaviest[digits - 1])
         reach = np.zeros(4, np.int64)
-        sweep_tables.farthest(writable(codes.ravel()), weights.ravel(), tables[1], reach)
+        sweep_tables.farthest(writable(codes.ravel()), weights.ravel(), tables[0], reach)
         # Nothing lies beyond a closed edge.
         limits = np.where(grid.periodic, np.inf, np.array(grid.shape) - 1)
         cells = np.minimum(largest(grid, reach[4 - grid.ndim :]), limits)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpccov.filters.simd import lanes
+from hpccov.filters.simd import lanes, opaque
 from hpccov.filters.sweep_loops import (
     ADDS,
     AT,
@@ -29,8 +29,9 @@ class Lines(NamedTuple):
     weights: np.ndarray
     present: np.ndarray
     order: int
-    sums: np.ndarray
     moments: np.ndarray
+    blends: np.ndarray
+    """As `shapes.dibeta.tables` gives them."""
     shape: Point
     """The window's. It holds all of the grid that the lines of `low` to `high` can reach."""
     low: Point
@@ -79,10 +80,17 @@ def farthest(
                 reach[axis] = max(reach[axis], span * abs(step))
 
 
-@compiled(inline="always")
-def _line(field: np.ndarray, t: int, z: int, y: int) -> np.ndarray:
-    nt, nz, ny, _ = field.shape
-    return field[min(t, nt - 1), min(z, nz - 1), min(y, ny - 1)]
+@inlined
+def _index(field: np.ndarray, point: Point) -> Any:
+    """Return the place of a point of the window in a field that may be constant on some axes."""
+    nt, nz, ny, nx = field.shape
+    t, z, y, x = point
+    return (
+        np.uintp(t * (nt > 1)),
+        np.uintp(z * (nz > 1)),
+        np.uintp(y * (ny > 1)),
+        np.uintp(x * (nx > 1)),
+    )
 
 
 @inlined
@@ -92,132 +100,158 @@ def _room(point: Point, direction: Point, shape: Point, sign: int, most: int) ->
         step = sign * direction[axis]
         free = shape[axis] - 1 - point[axis] if step > 0 else point[axis]
         if most * abs(step) > free:
-            most = free // abs(step)
+            most = free if abs(step) == 1 else free // abs(step)
     return most
 
 
-@compiled(counts_references=False)
-def _mass(
-    lines: Any, point: Point, direction: Point, span: int, inner: float, outer: float
-) -> float:
-    """Return the part of a kernel that falls on points with data."""
-    total = 0.0
-    for i in range(
-        -_room(point, direction, lines.shape, -1, span),
-        _room(point, direction, lines.shape, 1, span) + 1,
-    ):
+@inlined
+def _mass(lines: Any, point: Point, direction: Point, taps: Any, kernel: Any) -> float:
+    """Return the part of a kernel that falls on points with data, within a range of taps."""
+    span, inner, outer = kernel
+    total, i, stop = 0.0, max(taps[0], -span), min(taps[1], span)
+    while i <= stop:
         t, z, y, x = point
-        row = _line(lines.present, t + i * direction[0], z + i * direction[1], y + i * direction[2])
-        if row[min(x + i * direction[3], len(row) - 1)]:
-            narrow, wide = inner, outer
-            for _ in range(lines.order):
+        there = (
+            t + i * direction[0],
+            z + i * direction[1],
+            y + i * direction[2],
+            x + i * direction[3],
+        )
+        if lines.present.size == 1 or lines.present[_index(lines.present, there)]:
+            narrow, wide, n = inner, outer, 0
+            while n < lines.order:
                 narrow *= span * span - i * i
                 wide *= (span + 1) * (span + 1) - i * i
+                n = opaque(n + 1)
             total += narrow + wide
+        i = opaque(i + 1)
     return total
 
 
 @inlined
-def _append(tables: Any, run: Any, width: int, first_of_step: int) -> None:
+def _write_kernel(lines: Any, first: Point, waiting: int, tables: Any) -> tuple[int, int, int]:
+    """Write the next kernel for those of a vector's `waiting` lanes that share a direction.
+
+    Return the direction's code, the reach, and the lanes that are still waiting.
+    """
+    width, (t, z, y, start) = lanes(tables.amplitudes), first
+    inner, outer = np.uintp(2 * tables.used[1] * width), np.uintp((2 * tables.used[1] + 1) * width)
+    spans, blends = np.uintp(tables.used[1] * width), lines.blends
+    code, widest, span, taken = 0, 0, 1, 0
+    for lane in range(width):
+        point, at = (t, z, y, start + lane), np.uintp(lane)
+        tables.amplitudes[inner + at] = tables.amplitudes[outer + at] = 0
+        tables.spans[spans + at] = 1
+        if not waiting >> lane & 1:
+            continue
+        weight = lines.weights[_index(lines.weights, point)]
+        # The first lane that has a line sets the direction, and lanes without one join in.
+        if weight > 0:
+            code = code or lines.codes[_index(lines.weights, point)]
+            if code != lines.codes[_index(lines.weights, point)]:
+                continue
+        waiting ^= 1 << lane
+        if lines.present[_index(lines.present, point)]:
+            span = _span(weight, lines.moments, span)
+            h = np.uintp(span)
+            tables.amplitudes[inner + at] = (lines.moments[h + np.uintp(1)] - weight) * blends[h, 0]
+            tables.amplitudes[outer + at] = (weight - lines.moments[h]) * blends[h, 1]
+            tables.spans[spans + at] = span
+            widest, taken = max(widest, span * (weight > 0)), taken | 1 << lane
+    if widest == 0:
+        return 0, 0, waiting
+
+    direction, reach = _direction(code), 0
+    left, right = (t, z, y, start), (t, z, y, start + width - 1)
+    taps = _taps(left, direction, lines.shape, widest)
+    alike = right[3] < lines.shape[3] and taps == _taps(right, direction, lines.shape, widest)
+    if alike and taps == (-widest, widest) and lines.present.size == 1:
+        return code, widest, waiting
+    for lane in range(width):
+        if taken >> lane & 1:
+            point, at = (t, z, y, start + lane), np.uintp(lane)
+            taps = taps if alike else _taps(point, direction, lines.shape, widest)
+            amplitudes = (
+                np.float64(tables.amplitudes[inner + at]),
+                np.float64(tables.amplitudes[outer + at]),
+            )
+            gain = 1 / _mass(
+                lines, point, direction, taps, (np.intp(tables.spans[spans + at]), *amplitudes)
+            )
+            tables.amplitudes[inner + at] *= gain
+            tables.amplitudes[outer + at] *= gain
+            reach = max(reach, -taps[0], taps[1])
+    return code, reach, waiting
+
+
+@inlined
+def _taps(point: Point, direction: Point, shape: Point, most: int) -> tuple[int, int]:
+    return -_room(point, direction, shape, -1, most), _room(point, direction, shape, 1, most)
+
+
+@inlined
+def _repeats(tables: Any) -> bool:
+    """Whether the kernel just written equals the one before."""
+    width, number = lanes(tables.amplitudes), tables.used[1]
+    same, lane = number > 0, 0
+    while same and lane < width:
+        at, span = np.uintp(2 * number * width + lane), np.uintp(number * width + lane)
+        one, two = np.uintp(width), np.uintp(2 * width)
+        same = (
+            tables.amplitudes[at] == tables.amplitudes[at - two]
+            and tables.amplitudes[at + one] == tables.amplitudes[at - one]
+            and tables.spans[span] == tables.spans[span - one]
+        )
+        lane += 1
+    return same
+
+
+@inlined
+def _append(tables: Any, run: Any, first_of_step: int) -> None:
     """Add a run whose kernel was just written, merging it with the last run where it can."""
-    runs, count, kernel = tables.runs, tables.used[0], run[KERNEL]
-    repeats = kernel > 0
-    for lane in range(2 * width if repeats else 0):
-        at = 2 * kernel * width + lane
-        if tables.amplitudes[at] != tables.amplitudes[at - 2 * width] or (
-            lane < width
-            and tables.spans[kernel * width + lane] != tables.spans[(kernel - 1) * width + lane]
-        ):
-            repeats = False
-            break
+    runs, count, repeats = tables.runs, np.uintp(tables.used[0]), _repeats(tables)
     tables.used[1] += not repeats
-    flags = run[FLAGS] + (0 if repeats else KERNEL_ADVANCES)
-    if count > first_of_step:
-        last = runs[count - 1]
-        if (
-            last[AT] + last[COUNT] * width == run[AT]
-            and (last[ROW], last[STEP]) == (run[ROW], run[STEP])
-            and (last[ROW_STEP], last[REACH]) == (run[ROW_STEP], run[REACH])
-            and (last[FLAGS] == flags or (last[COUNT] == 1 and last[FLAGS] & ADDS == flags & ADDS))
-            and (repeats or run[COUNT] == 1)
-        ):
-            last[COUNT] += run[COUNT]
-            last[FLAGS] = flags
-            return
+    flags, last = run[FLAGS] + (0 if repeats else KERNEL_ADVANCES), count - np.uintp(1)
+    if (
+        count > first_of_step
+        and runs[last, AT] + runs[last, COUNT] * lanes(tables.amplitudes) == run[AT]
+        and (runs[last, ROW], runs[last, STEP]) == (run[ROW], run[STEP])
+        and (runs[last, ROW_STEP], runs[last, REACH]) == (run[ROW_STEP], run[REACH])
+        and runs[last, FLAGS] & ADDS == flags & ADDS
+        and (runs[last, FLAGS] == flags or runs[last, COUNT] == 1)
+        and (repeats or run[COUNT] == 1)
+    ):
+        runs[last, COUNT] += run[COUNT]
+        runs[last, FLAGS] = flags
+        return
     for column in range(8):
         runs[count, column] = run[column]
     runs[count, KERNEL] -= repeats
     tables.used[0] += 1
 
 
-@compiled(counts_references=False)
+@inlined
 def _tabulate_row(
     lines: Any, place: Point, stop: int, strides: Any, tables: Any, first_of_step: int
 ) -> None:
-    t, z, y, start = place
-    codes, weights = _line(lines.codes, t, z, y), _line(lines.weights, t, z, y)
-    present, moments, shape = _line(lines.present, t, z, y), lines.moments, lines.shape
-    width, masked, span = lanes(tables.amplitudes), lines.present.size > 1, 1
-    uniform = len(weights) == 1 and len(present) == 1
+    (t, z, y, start), width = place, lanes(tables.amplitudes)
+    uniform = lines.weights.shape[3] == 1 and lines.present.shape[3] == 1
     while start < stop:
-        low, high = max(start, lines.low[3]), min(start + width, lines.high[3])
-        waiting, flags, count = (1 << (high - low)) - 1, 0, 1
+        low, high = max(lines.low[3] - start, 0), min(lines.high[3] - start, width)
+        waiting, flags, count = (1 << high) - (1 << low), 0, 1
         while waiting:
-            # The first lane that has a line sets the run's direction; lanes without join in.
-            code = 0
-            for x in range(low, high):
-                if waiting >> (x - low) & 1 and weights[min(x, len(weights) - 1)] > 0:
-                    code = codes[min(x, len(codes) - 1)]
-                    break
-            direction, kernel, widest = _direction(code), tables.used[1], 0
-            inners = tables.amplitudes[2 * kernel * width :]
-            outers, spans = inners[width:], tables.spans[kernel * width :]
-            for lane in range(width):
-                inners[lane], outers[lane], spans[lane] = 0, 0, 1
-            taken = 0
-            for x in range(low, high):
-                weight, lane = weights[min(x, len(weights) - 1)], np.uintp(x - start)
-                if not waiting >> (x - low) & 1 or (
-                    weight > 0 and codes[min(x, len(codes) - 1)] != code
-                ):
-                    continue
-                waiting -= 1 << (x - low)
-                if not present[min(x, len(present) - 1)]:
-                    continue
-                span = _span(weight, moments, span)
-                h = np.uintp(span)
-                blend = (weight - moments[h]) / (moments[span + 1] - moments[h])
-                inners[lane], outers[lane] = (
-                    (1 - blend) / lines.sums[h],
-                    blend / lines.sums[span + 1],
-                )
-                spans[lane] = span
-                widest = max(widest, span if weight > 0 else 0)
-                taken |= 1 << (x - low)
-            reach, whole = 0, not masked
-            for sign in (-1, 1):
-                rooms = (
-                    _room((t, z, y, low), direction, shape, sign, widest),
-                    _room((t, z, y, high - 1), direction, shape, sign, widest),
-                )
-                reach, whole = max(reach, max(rooms)), whole and min(rooms) == widest
-            for x in range(low, high if not whole and widest else low):
-                if taken >> (x - low) & 1:
-                    lane = np.uintp(x - start)
-                    mass = _mass(
-                        lines, (t, z, y, x), direction, spans[lane], inners[lane], outers[lane]
-                    )
-                    inners[lane] /= mass
-                    outers[lane] /= mass
-            margin = widest * abs(direction[3])
-            if uniform and high - low == width and start >= margin:
-                # Every vector up to the far edge has this kernel.
-                count = max((min(stop, lines.high[3], shape[3] - margin) - start) // width, 1)
+            code, reach, waiting = _write_kernel(lines, (t, z, y, start), waiting, tables)
+            direction = _direction(code if reach else 0)
+            if uniform and high - low == width:
+                weight = lines.weights[_index(lines.weights, place)]
+                margin = _span(weight, lines.moments, max(reach, 1)) * abs(_direction(code)[3])
+                # Clear of the edges, every vector of the row has this kernel.
+                if start >= margin:
+                    count = max((min(stop, lines.shape[3] - margin) - start) // width, 1)
             at = t * strides[1] + z * strides[2] + start
             along = direction[0] * strides[1] + direction[1] * strides[2] + direction[3]
-            along *= reach > 0
-            run = (y, at, along, direction[2], reach, count, kernel, flags)
-            _append(tables, run, width, first_of_step)
+            run = (y, at, along, direction[2], reach, count, tables.used[1], flags)
+            _append(tables, run, first_of_step)
             flags = ADDS
         start += count * width
 

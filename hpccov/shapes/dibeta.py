@@ -9,7 +9,11 @@ LONGEST_SPAN = 30_000
 
 
 def tables(order: int, weight: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the sum and the second moment of K_h by half-span h, until past moment `weight`."""
+    """Return, by half-span h until past `weight`, the second moment m_h of K_h and factors (a, b).
+
+    For m_h ≤ w < m_(h+1), the kernel a (m_(h+1) - w) K_h + b (w - m_h) K_(h+1) has sum 1 and
+    second moment w.
+    """
     return _tables(order, 2 ** int(np.log2(half_span(order, weight) + 3) + 1))
 
 
@@ -29,4 +33,5 @@ def _tables(order: int, size: int) -> tuple[np.ndarray, np.ndarray]:
         second = sum(term * power for term, power in zip(terms, powers[1:], strict=True))
         sums[h], moments[h] = total, second / total
         powers = [power + 2 * h ** (2 * k) for k, power in enumerate(powers)]
-    return sums, moments
+    gaps = np.append(1, np.diff(moments[1:]))
+    return moments, 1 / (np.column_stack([sums[:-1], sums[1:]]) * gaps[:, None])

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpccov.errors import PointError
-from hpccov.jit import compiled
+from hpccov.jit import compiled, inlined, writable
 from hpccov.shapes.cones import DENOMINATOR, cones
 from hpccov.shapes.gaussian import checked_aspect
 
@@ -42,17 +42,20 @@ def packed_polyad(tensor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     d, lead = tensor.shape[-1], tensor.shape[:-2]
     if d == 1:
         return np.broadcast_to(packed((1,)), (1, *lead)), np.maximum(tensor[None, ..., 0, 0], 0)
-    flat = np.ascontiguousarray(tensor).reshape(-1, d * d)
-    codes = np.empty((2**d - 1, len(flat)), np.int64)
+    flat = writable(np.ascontiguousarray(tensor)).reshape(-1, d * d)
+    # Rows a whole number of pages apart would all fall on one cache set.
+    codes = np.empty((2**d - 1, len(flat) // 512 * 512 + 520), np.int64)
     weights = np.empty(codes.shape)
-    stuck = _reduce(flat, *cones(d), codes, weights)
+    plain = packed(np.arange(1, 2**d)[:, None] >> np.arange(d)[::-1] & 1).copy()
+    stuck = _reduce(flat, *cones(d), plain, codes, weights)
     if stuck >= 0:
         raise PointError(
             f"aspect is singular or too elongated: it needs lattice steps of over {LONGEST_STEP} "
             "cells",
             [int(i) for i in np.unravel_index(stuck, lead)],
         )
-    return codes.reshape(len(codes), *lead), weights.reshape(len(codes), *lead)
+    shape = (len(codes), *lead)
+    return codes[:, : len(flat)].reshape(shape), weights[:, : len(flat)].reshape(shape)
 
 
 def packed(direction: ArrayLike) -> np.ndarray:
@@ -76,6 +79,7 @@ def _reduce(
     next_kind: np.ndarray,
     next_basis: np.ndarray,
     next_inverse: np.ndarray,
+    plain: np.ndarray,
     codes: np.ndarray,
     weights: np.ndarray,
 ) -> int:
@@ -83,15 +87,9 @@ def _reduce(
     d = lines.shape[2]
     bases = np.zeros((2, d, d), np.int64)  # The cone's basis, and its inverse.
     turned = np.zeros((2, d, d), np.int64)
-    maps = np.zeros((12, 16))
+    maps = np.zeros((d * (d + 1) // 2, 12))  # From the tensor's lower triangle to the weights.
     slack, weight = np.zeros(12), np.zeros(12)
     colour, code = np.zeros(12, np.int64), np.zeros(12, np.int64)
-    digits = np.zeros(4, np.int16)
-    plain = np.zeros(len(codes), np.int64)
-    for c in range(len(codes)):
-        for axis in range(4):
-            digits[axis] = (c + 1) >> (3 - axis) & 1
-        plain[c] = digits.view(np.int64)[0]
 
     kind, count, moved, restarted_at, n = 0, 0, True, -1, 0
     for axis in range(d):
@@ -108,17 +106,10 @@ def _reduce(
                     i, j = divmod(axis, d)
                     bases[0, i, j] = bases[1, i, j] = i == j
                 continue
-        trace = 0.0
-        for axis in range(d):
-            trace += tensors[n, axis * (d + 1)]
-        facet, deficit = -1, 0.0
+        trace, facet, deficit = _weigh(tensors, n, d, maps, weight), -1, 0.0
         for k in range(count):
-            total = 0.0
-            for entry in range(d * d):
-                total += maps[k, entry] * tensors[n, entry]
-            weight[k] = total / DENOMINATOR
-            if total < deficit and weight[k] < -slack[k] * trace:
-                facet, deficit = k, total
+            if weight[k] < deficit and weight[k] < -slack[k] * trace:
+                facet, deficit = k, weight[k]
         if kind:
             facet = _settle_frames(weight, slack, trace, colour)
         if facet >= 0:
@@ -132,15 +123,34 @@ def _reduce(
             kind, moved = next_kind[kind, facet], True
             continue
         for c in range(len(codes)):
-            codes[c, n], weights[c, n] = plain[c], 0.0
+            codes[c, np.uintp(n)], weights[c, np.uintp(n)] = plain[c], 0.0
         for k in range(count):
             if weight[k] > slack[k] * trace:
-                codes[colour[k] - 1, n], weights[colour[k] - 1, n] = code[k], weight[k]
+                own = np.uintp(colour[k] - 1), np.uintp(n)
+                codes[own], weights[own] = code[k], weight[k]
         n += 1
     return -1
 
 
-@compiled()
+@inlined
+def _weigh(tensors: np.ndarray, n: int, d: int, maps: np.ndarray, weight: np.ndarray) -> float:
+    """Write the weights of tensor `n` in the present cone, and return its trace."""
+    trace, entry = 0.0, 0
+    for k in range(12):
+        weight[k] = 0.0
+    for i in range(d):
+        for j in range(i + 1):
+            value = tensors[n, np.uintp(i * d + j)]
+            for k in range(12):
+                weight[k] += maps[np.uintp(entry), k] * value
+            entry += 1
+        trace += value
+    for k in range(12):
+        weight[k] /= DENOMINATOR
+    return trace
+
+
+@compiled(counts_references=False)
 def _describe(
     lines: np.ndarray,
     reader: np.ndarray,
@@ -152,7 +162,6 @@ def _describe(
 ) -> bool:
     """Express a cone's lines and readers on the grid's own axes. False if a line is too long."""
     d = lines.shape[1]
-    digits = code.view(np.int16)
     for k in range(len(lines)):
         sign, colour[k], code[k], slack[k] = 0, 0, 0, 0.0
         for i in range(d):
@@ -162,19 +171,20 @@ def _describe(
             if abs(step) > LONGEST_STEP:
                 return False
             sign = sign or np.sign(step)
-            digits[4 * k + 4 - d + i] = sign * step
+            code[k] |= (sign * step & 0xFFFF) << 16 * (4 - d + i)
             colour[k] = 2 * colour[k] + (step & 1)
-            for j in range(d):
+            for j in range(i + 1):
                 entry = 0
                 for m in range(d):
                     for q in range(d):
                         entry += bases[1, m, i] * reader[k, m, q] * bases[1, q, j]
-                maps[k, i * d + j] = entry
+                entry *= 1 if i == j else 2
+                maps[i * (i + 1) // 2 + j, k] = entry
                 slack[k] += abs(entry) * (_ROUNDING / DENOMINATOR)
     return True
 
 
-@compiled()
+@inlined
 def _settle_frames(weight: np.ndarray, slack: np.ndarray, trace: float, colour: np.ndarray) -> int:
     """Empty two of twelve lines, or return the facet that the tensor lies beyond.
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpccov.errors import require
-from hpccov.jit import compiled
+from hpccov.jit import compiled, writable
 
 _NOT_FINITE, _NOT_SYMMETRIC, _INDEFINITE = 1, 2, 3
 
@@ -15,8 +15,10 @@ def require_semidefinite(tensor: np.ndarray) -> np.ndarray:
     """
     slack = 100 * float(np.finfo(tensor.dtype).eps)
     tensor = tensor.astype(np.float64, copy=False)
-    flat = np.ascontiguousarray(tensor).reshape(-1, *tensor.shape[-2:])
+    flat = writable(np.ascontiguousarray(tensor)).reshape(-1, *tensor.shape[-2:])
     faults = _faults(flat, slack).reshape(tensor.shape[:-2])
+    if not faults.any():
+        return tensor
     require(faults != _NOT_FINITE, "aspect is not finite")
     require(faults != _NOT_SYMMETRIC, "aspect is not symmetric")
     require(faults != _INDEFINITE, "aspect is not positive semi-definite")
@@ -25,32 +27,31 @@ def require_semidefinite(tensor: np.ndarray) -> np.ndarray:
 
 @compiled()
 def _faults(tensors: np.ndarray, slack: float) -> np.ndarray:
-    d = tensors.shape[-1]
-    faults = np.zeros(len(tensors), np.int8)
-    work = np.empty((d, d))
+    d, faults = tensors.shape[-1], np.zeros(len(tensors), np.int8)
+    # Padding every tensor to 4 by 4 lets all the loops below unroll into straight code.
+    work = np.zeros((4, 4))
     for n in range(len(tensors)):
-        fault, trace = 0, 0.0
-        for i in range(d):
-            trace += abs(tensors[n, i, i])
-            for j in range(d):
-                work[i, j] = tensors[n, i, j]
-                if not np.isfinite(work[i, j]):
-                    fault = _NOT_FINITE
-        if fault or trace == 0.0:
-            faults[n] = fault or _INDEFINITE * np.any(work != 0.0)
-            continue
+        total, trace = 0.0, 0.0
+        for i in range(4):
+            for j in range(4):
+                work[i, j] = tensors[n, i, j] if i < d and j < d else 0.0
+                total += abs(work[i, j])
+            trace += abs(work[i, i])
         # The slack is relative to each axis's own size, since axes may have unlike units.
-        for i in range(d):
-            work[i, i] += slack * (abs(work[i, i]) + slack * trace)
-        for i in range(d):
+        for i in range(4):
+            work[i, i] += slack * (abs(work[i, i]) + slack * trace) if i < d else 1.0
+        symmetric, definite = True, True
+        for i in range(4):
             for j in range(i):
-                if (work[i, j] - work[j, i]) ** 2 > slack * abs(work[i, i] * work[j, j]):
-                    fault = _NOT_SYMMETRIC
-        for k in range(d):
-            if not fault and work[k, k] <= 0.0:
-                fault = _INDEFINITE
-            for i in range(k + 1, d):
+                symmetric &= (work[i, j] - work[j, i]) ** 2 <= slack * abs(work[i, i] * work[j, j])
+        for k in range(4):
+            definite &= work[k, k] > 0.0
+            pivot = 1 / work[k, k]
+            for i in range(k + 1, 4):
                 for j in range(k + 1, i + 1):
-                    work[i, j] -= work[i, k] * work[j, k] / work[k, k]
-        faults[n] = fault
+                    work[i, j] -= work[i, k] * pivot * work[j, k]
+        if not total < np.inf:
+            faults[n] = _NOT_FINITE
+        elif total and not (symmetric and definite):
+            faults[n] = _INDEFINITE if symmetric else _NOT_SYMMETRIC
     return faults
