@@ -35,7 +35,8 @@ class Multigrid:
         self._filters = [term.filter for term in terms]
         self._shapes = [term.grid.local_shape for term in terms]
         self._root = Generation()
-        self.transfers: list[Transfer] = []
+        self.edges: list[tuple[Levels, Levels]] = []
+        """The (fine, coarse) generations of each transfer."""
         self._tree: dict[Levels, Generation] = {(0,) * recipe.grid.ndim: self._root}
         for number, term in enumerate(terms):
             for fine, coarse in pairwise(descent(term.levels)[::-1]):
@@ -45,7 +46,7 @@ class Multigrid:
                         recipe.grid, hierarchy, fine, coarse, recipe.dtype, recipe.scratch
                     )
                     self._tree[fine].children.append((transfer, self._tree[coarse]))
-                    self.transfers.append(transfer)
+                    self.edges.append((fine, coarse))
             self._tree[term.levels].terms.append(number)
         # A transfer can scale as it reads, which saves a pass; but NaN in a hole must go first.
         self._scales_first = bool(self._root.terms) or holes

@@ -212,8 +212,10 @@ class _Factor:
             worst = max(worst, (np.abs(change) / scale).max(initial=0))
         # So many probes have teeth that overlap at any one point, and their errors add in squares.
         overlapping = np.prod(np.clip(2 * widths, 1, periods)) * self._term.parts
-        # Against exact variances this comes to 1.3 to 8 times the true error.
-        return float(1.6 * largest(self._grid, [worst])[0] * np.sqrt(overlapping))
+        # Against exact variances this comes to 1.3 to 8 times the true error. The long tails of
+        # diffusion overlap in more probes.
+        safety = 3.2 if self._term.recipe.method == "diffusion" else 1.6
+        return float(safety * largest(self._grid, [worst])[0] * np.sqrt(overlapping))
 
 
 @compiled(counts_references=False)

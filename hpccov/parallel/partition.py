@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from bisect import bisect_right
-from collections.abc import Iterator
 from dataclasses import dataclass
 from math import prod
 
@@ -50,21 +48,6 @@ class Partition:
 
     def box(self, rank: int) -> Box:
         return tuple((e[t], e[t + 1]) for e, t in zip(self.edges, self.tile_of(rank), strict=True))
-
-    def owners(self, axis: int, start: int, stop: int) -> Iterator[tuple[int, int, int, int]]:
-        """Cut a range into (tile, offset in the tile, offset in the range, length) pieces.
-
-        The range wraps round a periodic axis as often as it needs, and is clipped to a closed one.
-        """
-        edges = self.edges[axis]
-        size = edges[-1]
-        at, end = (start, stop) if self.periodic[axis] else (max(start, 0), min(stop, size))
-        while at < end:
-            index = at % size
-            tile = bisect_right(edges, index) - 1
-            length = min(edges[tile + 1] - index, end - at)
-            yield tile, index - edges[tile], at - start, length
-            at += length
 
 
 def _tile_counts(shape: tuple[int, ...], ranks: int) -> tuple[int, ...]:

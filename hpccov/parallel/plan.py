@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise, product
 from math import prod
 
 from hpccov.parallel.partition import Box, Partition
 
-Windows = tuple[tuple[tuple[int, int], ...], ...]
+Range = tuple[int, int]
+Piece = tuple[int, Range, Range, bool]
+"""A peer's tile, a range of the owner's block, that of the window, and whether it is in place."""
+Windows = tuple[tuple[Range, ...], ...]
 """For each axis and each tile along it, the (start, stop) of global indices that it wants."""
 
 
@@ -28,19 +33,8 @@ class Plan:
     @classmethod
     def of(cls, partition: Partition, windows: Windows, rank: int) -> Plan:
         mine = partition.tile_of(rank)
-        incoming, outgoing = [], []
-        for axis, wanted in enumerate(windows):
-            edges = partition.edges[axis]
-            # (peer's tile, range in the owner's block, range in the window, whether in place)
-            pieces = [
-                (tile, owner, (at, at + n), (to, to + n), edges[owner] + at == start + to)
-                for tile, (start, stop) in enumerate(wanted)
-                for owner, at, to, n in partition.owners(axis, start, stop)
-                if mine[axis] in (tile, owner)
-            ]
-            incoming.append([(p[1], *p[2:]) for p in pieces if p[0] == mine[axis]])
-            outgoing.append([(p[0], *p[2:]) for p in pieces if p[1] == mine[axis]])
-
+        axes = zip(partition.edges, partition.periodic, windows, mine, strict=True)
+        incoming, outgoing = zip(*(_pieces(*axis) for axis in axes), strict=True)
         kept = None
         sends: dict[int, list[Box]] = {}
         receives: dict[int, list[Box]] = {}
@@ -54,6 +48,39 @@ class Plan:
                     messages.setdefault(partition.rank_of(peer), []).append(box)
         spans = (wanted[tile] for wanted, tile in zip(windows, mine, strict=True))
         return cls(tuple(stop - start for start, stop in spans), kept, sends, receives)
+
+
+@lru_cache(maxsize=1024)
+def _pieces(
+    edges: tuple[int, ...], periodic: bool, wanted: tuple[Range, ...], mine: int
+) -> tuple[list[Piece], list[Piece]]:
+    """Return what tile `mine` of one axis takes, and what it gives."""
+    incoming, outgoing = [], []
+    for tile, (start, stop) in enumerate(wanted):
+        for owner, at, to, n in _owners(edges, periodic, start, stop):
+            ranges = (at, at + n), (to, to + n), edges[owner] + at == start + to
+            if tile == mine:
+                incoming.append((owner, *ranges))
+            if owner == mine:
+                outgoing.append((tile, *ranges))
+    return incoming, outgoing
+
+
+def _owners(
+    edges: tuple[int, ...], periodic: bool, start: int, stop: int
+) -> Iterator[tuple[int, int, int, int]]:
+    """Cut a range into (tile, offset in the tile, offset in the range, length) pieces.
+
+    The range wraps round a periodic axis as often as it needs, and is clipped to a closed one.
+    """
+    size = edges[-1]
+    at, end = (start, stop) if periodic else (max(start, 0), min(stop, size))
+    while at < end:
+        index = at % size
+        tile = bisect_right(edges, index) - 1
+        length = min(edges[tile + 1] - index, end - at)
+        yield tile, index - edges[tile], at - start, length
+        at += length
 
 
 def halo_windows(partition: Partition, widths: Sequence[int], *, trimmed: bool) -> Windows:

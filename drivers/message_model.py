@@ -1,0 +1,122 @@
+"""Count the messages of one RRFS apply at thousands of ranks, and model its efficiency.
+
+    python drivers/message_model.py [RANKS ...]
+
+No ranks are launched: counts come from the plans that each rank would build. The efficiency is
+a model, which docs/performance.md explains. Takes about a minute.
+"""
+
+import argparse
+import os
+import time
+from collections.abc import Iterator
+from math import prod
+
+import numpy as np
+from mpi4py import MPI
+
+import hpccov as hc
+from hpccov.filters.ladder import Hierarchy
+from hpccov.filters.transfer import transfer_windows
+from hpccov.parallel.partition import Partition
+from hpccov.parallel.plan import Plan, Windows, halo_windows, points
+
+RRFS = (65, 2700, 3950)
+SHAPE = hc.Mixture(
+    (weight, hc.Gaussian((1.7, length, length)))
+    for weight, length in ((0.2, 2), (0.3, 4), (0.3, 8), (0.2, 16))
+)
+MESSAGES, BYTES, POINTS = range(3)
+
+
+def exchanges(
+    small: hc.Covariance, shape: tuple[int, ...], ranks: int
+) -> Iterator[tuple[Partition, Windows]]:
+    """Yield the exchanges that the terms of `small` would have on another grid and rank count."""
+    model, finest = small._model, Partition.balanced(shape, small.grid.periodic, ranks)
+    hierarchy = Hierarchy(finest, model.hierarchy.thinnest)
+    for fine, coarse in small._multigrid.edges:
+        windows = transfer_windows(hierarchy, fine, coarse, (True,) * len(shape))
+        yield hierarchy.partition(coarse), windows
+    for term in model.terms:
+        partition = hierarchy.partition(term.levels)
+        for chain in term.filter.chains:  # type: ignore[union-attr]
+            yield partition, halo_windows(partition, chain.widths, trimmed=True)
+
+
+def traffic(small: hc.Covariance, shape: tuple[int, ...], ranks: int) -> np.ndarray:
+    """Return `(exchange, rank, 3)`: messages and bytes sent, and points worked on, for one field.
+
+    An apply does each exchange once each way, so a rank sends what it would send and receive.
+    """
+    counts = []
+    for partition, windows in exchanges(small, shape, ranks):
+        for rank in range(ranks):
+            plan = Plan.of(partition, windows, rank)
+            both = [*plan.sends.items(), *plan.receives.items()]
+            sizes = [points(boxes) * small.dtype.itemsize for peer, boxes in both if peer != rank]
+            counts.append((len(sizes), sum(sizes), prod(plan.window_shape)))
+    return np.reshape(counts, (-1, ranks, 3))
+
+
+def calibrate() -> tuple[float, float]:
+    """Return the seconds that an apply costs here whatever its size, and those of each point.
+
+    The grids are periodic, so that they pack and unpack halos as a tile does.
+    """
+    sizes, seconds = [], []
+    for side in (16, 64, 256):
+        B = hc.Covariance(
+            hc.Grid((RRFS[0], side, side), 1, (False, True, True), MPI.COMM_SELF), SHAPE
+        )
+        x, times = np.ones(B.grid.shape), []
+        out = B @ x
+        for _ in range(20):
+            start = time.perf_counter()
+            B.apply(x, out=out, check=False)
+            times.append(time.perf_counter() - start)
+        sizes.append(traffic(B, B.grid.shape, 1)[..., POINTS].sum())
+        seconds.append(min(times))
+    each, fixed = np.polyfit(sizes, seconds, 1, w=1 / np.array(seconds))
+    return max(fixed, 0), each
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("ranks", type=int, nargs="*", default=[64, 256, 1024, 1936, 4096, 16384])
+    parser.add_argument("--latency", type=float, default=5e-6, help="seconds a message")
+    parser.add_argument("--bandwidth", type=float, default=2e8, help="bytes a second for each rank")
+    parser.add_argument("--fields", type=int, default=1, help="variables in a batch")
+    args = parser.parse_args()
+    os.environ["HPCCOV_THREADS"] = "1"
+    fixed, each = calibrate()
+    small = hc.Covariance(hc.Grid((RRFS[0], 200, 200), comm=MPI.COMM_SELF), SHAPE)
+    print(f"Measured here: {fixed * 1e3:.2f} ms an apply, and {each * 1e9:.2f} ns a point.\n")
+
+    def seconds(counts: np.ndarray) -> float:
+        costs = [args.latency, args.fields / args.bandwidth, args.fields * each]
+        return fixed + (counts @ costs).max(axis=1).sum()
+
+    serial = seconds(traffic(small, RRFS, 1))
+    print(
+        "| Ranks | Tiles | Ranks on the coarsest | Messages, mean (most) | kB, mean (most) "
+        "| Model ms | Model efficiency |\n" + "|---" * 7 + "|"
+    )
+    for ranks in args.ranks:
+        counts = traffic(small, RRFS, ranks)
+        messages, kilobytes = (
+            counts[..., MESSAGES].sum(0),
+            counts[..., BYTES].sum(0) / 1e3 * args.fields,
+        )
+        tiles = Partition.balanced(RRFS, (False,) * 3, ranks).tiles
+        print(
+            f"| {ranks} | {tiles[1]} x {tiles[2]} | {np.count_nonzero(counts[-1, :, POINTS])} "
+            f"| {messages.mean():.0f} ({messages.max()}) "
+            f"| {kilobytes.mean():.0f} ({kilobytes.max():.0f}) "
+            f"| {seconds(counts) * 1e3:.1f} | {serial / ranks / seconds(counts):.0%} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
