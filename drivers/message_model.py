@@ -40,7 +40,7 @@ def exchanges(
         yield hierarchy.partition(coarse), windows
     for term in model.terms:
         partition = hierarchy.partition(term.levels)
-        for chain in term.filter.chains:  # type: ignore[union-attr]
+        for chain in term.filter.chains:
             yield partition, halo_windows(partition, chain.widths, trimmed=True)
 
 

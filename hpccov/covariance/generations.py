@@ -183,12 +183,12 @@ def _residual(
             slope = column / np.maximum(column[..., n : n + 1], 1e-300)
             tensor -= column[..., :, None] * slope[..., None, :] * (1 - 1e-9)
         tensor[..., n, :] = tensor[..., :, n] = 0
-    diagonal = np.diag_indices(len(rungs))
-    moments = np.maximum(tensor[..., *diagonal], 1e-300)
+    own = np.arange(len(rungs))
+    moments = np.maximum(tensor[..., own, own], 1e-300)
     shrink = np.sqrt(np.minimum(moments, caps) / moments)
     spread = np.array([ladder.spread(level) * (ladder.sizes[level] > 1) for ladder, level in rungs])
     tensor *= shrink[..., :, None] * shrink[..., None, :] / 2
     # The limit acts only where the generation has no weight, and keeps the tensor definite there.
-    tensor[..., *diagonal] -= np.minimum(spread, 0.45 * resolution * shrink**2)
+    tensor[..., own, own] -= np.minimum(spread, 0.45 * resolution * shrink**2)
     steps = np.array([ladder.step(level) for ladder, level in rungs])
     return tensor / np.outer(steps, steps)

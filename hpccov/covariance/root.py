@@ -93,7 +93,7 @@ class SquareRoot(Operator):
     def _transpose(self, y: np.ndarray) -> np.ndarray:
         control = np.empty(y.shape[: -self._ndim] + self.domain.local_shape, self._dtype)
         fields, parts = self._multigrid.arrays(np.empty(y.shape, self._dtype))
-        complete(self._multigrid.transpose(np.require(y, self._dtype, "CA"), fields, parts))
+        complete(self._multigrid.transpose(np.require(y, self._dtype, ["C", "A"]), fields, parts))
         stacks = self.domain.stacks(control)
         for term, root, part, stack in zip(self._terms, self._roots, parts, stacks, strict=True):
             noise = term.lobes._transpose(part) if term.lobes else part

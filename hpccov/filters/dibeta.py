@@ -69,7 +69,7 @@ def blocks_of(grid: Grid, tensor: np.ndarray) -> list[Block]:
             label = [label[j] if own == label[i] else own for own in label]
     blocks = []
     for axes in sorted({tuple(a for a in range(d) if label[a] == own) for own in label}):
-        entries = tensor if len(axes) == d else tensor[(..., *np.ix_(axes, axes))]
+        entries = tensor if len(axes) == d else tensor[..., np.array(axes)[:, None], axes]
         blocks.append((axes, Compact.of(grid, entries, trailing=2)))
     return blocks
 

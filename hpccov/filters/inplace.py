@@ -38,7 +38,7 @@ class InPlaceOperator(Operator):
         x: np.ndarray,
         out: np.ndarray | None,
     ) -> np.ndarray:
-        source = np.require(x, self.dtype, "CA")
+        source = np.require(x, self.dtype, ["C", "A"])
         if out is not None and self._can_write(source, out):
             target = out
         else:

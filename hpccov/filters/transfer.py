@@ -92,7 +92,7 @@ class Transfer:
             return
         for axis in self._lead:
             window = self._along(axis, window, self._up[axis], None)
-        self._resample(window, out, *self._up[-2:], scale, loops.SCALE_TARGET, adds)
+        self._resample(window, out, self._up[-2], self._up[-1], scale, loops.SCALE_TARGET, adds)
 
     def restrict(self, x: np.ndarray, out: np.ndarray, scale: Scale | None = None) -> Steps:
         """Write Pᵀ (scale x) to `out`. `x` has been read by the first pause."""
@@ -101,7 +101,7 @@ class Transfer:
         if x.size:
             between = self.fine.local_shape[:-2] + shape[-2:]
             planes = self._take("planes", x, between) if self._lead else window
-            self._resample(x, planes, *self._down[-2:], scale, loops.SCALE_SOURCE)
+            self._resample(x, planes, self._down[-2], self._down[-1], scale, loops.SCALE_SOURCE)
             for axis in reversed(self._lead):
                 last = axis == self._lead[0]
                 planes = self._along(axis, planes, self._down[axis], window if last else None)

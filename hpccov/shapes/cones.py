@@ -57,7 +57,7 @@ def cones(d: int) -> Cones:
         reader = np.rint(DENOMINATOR * np.linalg.pinv(spanning)).astype(int).reshape(-1, d, d)
         tables.lines[kind, : len(lines)], tables.reader[kind, : len(lines)] = lines, reader
         thirds = (reader[:4], reader[4:8], reader[8:])
-        facets = [sum(trio) for trio in product(*thirds)] if kind else list(reader)
+        facets = [np.sum(trio, axis=0) for trio in product(*thirds)] if kind else list(reader)
         for facet, normal in enumerate(facets):
             # Tilt the form about the facet until new vectors become as short as the old ones.
             lengths, slopes = squares @ form.ravel(), squares @ normal.ravel()
