@@ -22,7 +22,7 @@ from hpccov.io.source import Source, open_source
 from hpccov.parallel.atomic import check_output
 from hpccov.parallel.failure import communicator, together
 
-BATCH_BYTES = 2**27
+BATCH_BYTES = 2**26
 """What one rank reads at a time, unless a single field is larger."""
 
 
@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--var", action="append", help="a variable; repeat it, or list several with commas"
     )
     parser.add_argument(
-        "--batch", type=int, metavar="N", help="fields at a time (default: 128 MiB a rank)"
+        "--batch", type=int, metavar="N", help="fields at a time (default: 64 MiB a rank)"
     )
     options.add_precision_flag(parser)
     options.add_model_flags(parser)
@@ -150,13 +150,11 @@ class Stream:
                 gaps = None if missing is None else missing[cut]
                 if key is None or again or self._covariance is None or key == self._key:
                     self._prepare(key, field, start + cut.start, gaps)
-                    yield Batch(
-                        field,
-                        start + cut.start,
-                        values[cut],
-                        gaps,
-                        None if key is None else self._covariance,
-                    )
+                    covariance = None if key is None else self._covariance
+                    batch = Batch(field, start + cut.start, values[cut], gaps, covariance)
+                    yield batch
+                    # The caller's loop would keep these alive beside the next ones.
+                    del batch.values, batch.covariance, covariance
                     done += cut.stop - cut.start
                     progress("fields", done, total)
                 else:
