@@ -20,6 +20,7 @@ METHODS = {
     "cressman": "analyze_weighted",
     "response": "analyze_weighted",
     "nonlinear-response": "analyze_weighted",
+    "variational": "analyze_variational",
 }
 _OTHER_NAMES = {"response-filter": "response", "nonlinear": "nonlinear-response"}
 
@@ -38,7 +39,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--extent", metavar="S,N,W,E", help="its bounds, in array order (default: the data's)")
     add("--vertical-resolution", metavar="STEP", help="in 3-D (default: the data's own levels)")
     add("--like", metavar="FILE", help="use the grid of this netCDF or HDF5 file")
-    add("--var", metavar="NAME", help="the variable there whose grid it is (default: the first)")
+    add(
+        "--var",
+        metavar="NAME",
+        help="the variable there whose grid it is (default: the usual grid)",
+    )
     options.add_grid_flags(parser)
 
     own_flags = {}
@@ -54,6 +59,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     comm, family = communicator(), METHODS[args.method]
     module = import_module(f"hpccov.cli.{family}")
     args.needs_errors, args.uses_levels = module.NEEDS_ERRORS, bool(args.vertical_length)
+    args.uses_levels |= hasattr(module, "uses_levels") and module.uses_levels(args)
     with together(comm):
         for other, actions in args.own_flags.items():
             given = [a for a in actions if other != family and getattr(args, a.dest) != a.default]

@@ -1,0 +1,116 @@
+"""The gross-error check, and the fit that it needs and protects.
+
+An extreme value may be weather, so it is its neighbours that condemn it: an observation is
+dropped when it misses their prediction by too many standard deviations of such a miss.
+"""
+
+import numpy as np
+from mpi4py import MPI
+from scipy.spatial import cKDTree
+
+from hpccov.analysis import kriging
+from hpccov.analysis.likelihood import NEIGHBOURS, Fit, Limits, fit_mixture
+from hpccov.analysis.sites import Network, Sites
+
+THRESHOLD = 6.0
+FEWEST_STATIONS = 20
+"""Fewer cannot vouch for one another."""
+
+_ROUNDS = 10
+_FITS = 3
+_MOST_SUSPECTS = 0.05
+# The fit is made again if the values dropped held this share of its squared misses.
+_CONTAMINATION = 0.1
+_ROWS = 2**15
+
+
+def screened_fit(
+    network: Network,
+    used: np.ndarray,
+    limits: Limits,
+    threshold: float,
+    floor: np.ndarray | float,
+    comm: MPI.Intracomm,
+) -> tuple[Fit, np.ndarray]:
+    """Return a fit to the `used` observations, and the standardized miss of those it drops.
+
+    The others have NaN. No miss is expected to be smaller than `floor`. Collective.
+    """
+    misses = np.full(len(used), np.nan)
+    if np.isinf(threshold) or len(network.sites(used, 0).values) < FEWEST_STATIONS:
+        return fit_mixture(network.sites(used, network.offset(used)), limits, comm), misses
+    trusted = used & ~_suspects(network.departures, used, threshold)
+    for _ in range(_FITS):
+        offset = network.offset(trusted)
+        fit = fit_mixture(network.sites(trusted, offset), limits, comm)
+        misses = _buddy_check(network, used, offset, fit, threshold, floor, comm)
+        kept = used & np.isnan(misses)
+        harm = np.sum(misses[trusted & ~kept] ** 2) / np.count_nonzero(trusted)
+        if harm < _CONTAMINATION and not (kept & ~trusted).any():
+            break
+        trusted = kept
+    return fit, misses
+
+
+def background_check(
+    departures: np.ndarray, spread: np.ndarray, used: np.ndarray, threshold: float
+) -> np.ndarray:
+    """Return the standardized departures that are too large, and NaN for the rest.
+
+    If most departures exceed the expected `spread`, that is at fault, and is widened.
+    """
+    misses = departures / spread
+    misses /= max(1.0, 1.4826 * float(np.median(abs(misses[used]))))
+    return np.where(used & (abs(misses) > threshold), misses, np.nan)
+
+
+def _suspects(departures: np.ndarray, used: np.ndarray, threshold: float) -> np.ndarray:
+    """Return the few values so far out that they would ruin a first fit."""
+    low, middle, high = np.quantile(departures[used], [0.1, 0.5, 0.9])
+    distance = abs(departures - middle)
+    limit = max(threshold * (high - low) / 2.56, np.quantile(distance[used], 1 - _MOST_SUSPECTS))
+    return (distance > limit) & (high > low)
+
+
+def _buddy_check(
+    network: Network,
+    used: np.ndarray,
+    offset: float,
+    fit: Fit,
+    threshold: float,
+    floor: np.ndarray | float,
+    comm: MPI.Intracomm,
+) -> np.ndarray:
+    misses, kept = np.full(len(used), np.nan), used.copy()
+    for _ in range(_ROUNDS):
+        data, rows = network.sites(kept, offset), np.flatnonzero(kept)
+        miss, variance, near = _left_out(data, fit, comm)
+        own = network.departures[rows] - offset - (data.values - miss)[data.site_of]
+        own /= np.maximum(np.sqrt(variance)[data.site_of], np.broadcast_to(floor, len(used))[rows])
+        worst = np.zeros(len(miss) + 1)
+        np.maximum.at(worst, data.site_of, abs(own))
+        # A bad value makes its neighbours miss too, so only the worst of them goes at a time.
+        gross = np.flatnonzero(abs(own) > threshold)
+        gross = gross[abs(own[gross]) >= worst[near[data.site_of[gross]]].max(axis=1)]
+        if not gross.size:
+            break
+        misses[rows[gross]], kept[rows[gross]] = own[gross], False
+    return misses
+
+
+def _left_out(
+    data: Sites, fit: Fit, comm: MPI.Intracomm
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each station's miss when left out, its variance, and the stations consulted."""
+    places, count = data.scaled(fit.flattening), len(data.values)
+    noise = np.full(count, (fit.error or 0) ** 2) if data.noise is None else data.noise
+    tree, found = cKDTree(places), np.zeros((count, 2))
+    near = np.zeros((count, min(NEIGHBOURS + 1, count)), np.int32)
+    mine = np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+    for rows in np.split(mine, range(_ROWS, len(mine), _ROWS)):
+        near[rows] = tree.query(places[rows], list(range(near.shape[1], 0, -1)))[1]
+        groups = near[rows].astype(np.int64)
+        found[rows] = kriging.predict(data.places, data.values, noise, groups, fit.terms)[:, :2]
+    comm.Allreduce(MPI.IN_PLACE, found)
+    comm.Allreduce(MPI.IN_PLACE, near)
+    return found[:, 0], found[:, 1], near
