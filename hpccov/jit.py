@@ -1,16 +1,13 @@
 """The one way this package compiles a loop."""
 
-import os
-import stat
-import tempfile
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 import numba
 import numpy as np
+
+from hpccov.jit_cache import keep_on_disk
 
 
 def compiled(counts_references: bool = True, **options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -22,15 +19,10 @@ def compiled(counts_references: bool = True, **options: Any) -> Callable[[Callab
     options |= {"nogil": True, "error_model": "numpy", "_nrt": counts_references}
 
     def decorate(function: Callable[..., Any]) -> Any:
-        try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:
-            # Neither the installation nor the home folder can be written to.
-            folder = _private_folder()
-            if folder is None or folder == numba.config.CACHE_DIR:
-                return numba.njit(**options)(function)
-            numba.config.CACHE_DIR = os.environ["NUMBA_CACHE_DIR"] = folder
-            return decorate(function)
+        dispatcher = numba.njit(**options)(function)
+        if not numba.config.DISABLE_JIT:
+            keep_on_disk(dispatcher)
+        return dispatcher
 
     return decorate
 
@@ -50,16 +42,3 @@ def writable(array: np.ndarray) -> np.ndarray:
         return array
     interface = array.__array_interface__ | {"data": (array.ctypes.data, False)}
     return np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
-
-
-@cache
-def _private_folder() -> str | None:
-    try:
-        folder = Path(tempfile.gettempdir(), f"hpccov-cache-{os.getuid()}")
-        folder.mkdir(mode=0o700, exist_ok=True)
-        status = folder.lstat()
-    except OSError:
-        return None
-    # The cache holds code, so nobody else may be able to write there.
-    ours = stat.S_ISDIR(status.st_mode) and status.st_uid == os.getuid()
-    return str(folder) if ours and not status.st_mode & 0o022 else None
