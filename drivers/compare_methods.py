@@ -1,8 +1,8 @@
-"""Measure what the choice of filter method changes: cost, roughness and leaks over land.
+"""Measure what the choice of filter method changes: cost, roughness, leaks over land, shape.
 
-    python drivers/compare_methods.py [costs] [widths] [roughness] [barrier]
+    HPCCOV_THREADS=1 python drivers/compare_methods.py [costs widths roughness barrier matern]
 
-One core, about a minute for all. Times are the best of three, after compilation.
+One core, about two minutes for all. Times are the best of three, after compilation.
 """
 
 import argparse
@@ -103,8 +103,23 @@ def barrier() -> None:
             print(f"  {length:3.0f} {name:10} {found[0]:.3f} {found[1]:.3f} ({found[2]:.3f})")
 
 
+def matern() -> None:
+    print("Largest difference from the Matérn function in 2-D (and the filters that B uses),")
+    print("for ℓ of 1, 2, 4 and 8 cells")
+    for nu in (0.5, 1, 1.5, 2.5):
+        for name in FILTERS:
+            cells = []
+            for length in (1.0, 2.0, 4.0, 8.0):
+                shape, half = hc.Matern(length, nu), int(length * (5 + 3 * nu**0.5)) + 4
+                offsets = np.moveaxis(np.indices((2 * half + 1,) * 2), 0, -1) - half
+                b = hc.Covariance(alone(offsets.shape[:2]), shape, method=name, tolerance=5e-3)
+                error = np.abs(b @ ~offsets.any(axis=-1) - shape.correlation(offsets)).max()
+                cells.append(f"{error:.3f} ({len(b.summary()['generations'])})")
+            print(f"  ν = {nu:<4} {name:10}", *cells)
+
+
 def main() -> None:
-    studies = {study.__name__: study for study in (costs, widths, roughness, barrier)}
+    studies = {study.__name__: study for study in (costs, widths, roughness, barrier, matern)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("studies", nargs="*", help=f"any of {', '.join(studies)}; all by default")
     names = parser.parse_args().studies or studies

@@ -79,6 +79,8 @@ class _Sweep:
         unsplit = np.array(grid.partition.tiles) == 1
         closed = np.where(unsplit, steps, np.maximum(np.minimum(widths, grid.shape), steps))
         pads = np.where(grid.periodic, widths, closed).astype(int).tolist()
+        # Rows of a power of two would put all the points of a column in the same cache set.
+        pads[-1] = max(pads[-1], 4 * (grid.shape[-1] % 64 == 0))
         self._halo, self._ndim = Halo(grid, pads), grid.ndim
         self._inner = interior(grid, pads)
 
