@@ -39,12 +39,12 @@ class Case(NamedTuple):
 
 def sweeps(grid: hc.Grid, x: np.ndarray) -> Work:
     C = hc.LineFilter(grid, swirl(grid.local_slices), dtype=x.dtype)
-    return lambda: C @ (C.T @ x)
+    return lambda: C @ C.T @ x
 
 
 def separable(grid: hc.Grid, x: np.ndarray) -> Work:
     C = hc.LineFilter(grid, np.diag([2.8, 2.8]) ** 2 / 2, dtype=x.dtype)
-    return lambda: C @ (C.T @ x)
+    return lambda: C @ C.T @ x
 
 
 def multigrid(grid: hc.Grid, x: np.ndarray, lengths: Any = LENGTHS) -> Work:

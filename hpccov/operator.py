@@ -54,6 +54,10 @@ class Operator(ABC):
         """Write Aᵀ y to `out`, which may be `y`."""
         out[...] = self._transpose(y)
 
+    def _forward_consuming(self, x: np.ndarray) -> np.ndarray:
+        """Return A x for an `x` that nobody needs afterwards."""
+        return self._forward(x)
+
     def apply(
         self, x: ArrayLike, *, out: np.ndarray | None = None, check: bool = True
     ) -> np.ndarray:
@@ -125,7 +129,7 @@ class Product(Operator):
         self.domain, self.codomain = right.domain, left.codomain
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
-        return self._left._forward(self._right._forward(x))
+        return self._left._forward_consuming(self._right._forward(x))
 
     def _transpose(self, y: np.ndarray) -> np.ndarray:
         return self._right._transpose(self._left._transpose(y))

@@ -14,7 +14,8 @@ from hpccov.covariance.terms import Term
 from hpccov.errors import InputError, real_array
 from hpccov.operator import Operator, Space
 from hpccov.parallel.failure import together
-from hpccov.parallel.grid import Grid, require_finite
+from hpccov.parallel.finite import require_finite
+from hpccov.parallel.grid import Grid
 from hpccov.parallel.noise import white_noise
 from hpccov.parallel.steps import complete
 

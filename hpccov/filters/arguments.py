@@ -28,7 +28,7 @@ def cell_aspect(
             raise InputError(f"aspect has shape {tensor.shape}; it must end in ({d}, {d})")
         if tensor.ndim > 2:
             tensor = grid.block("aspect", tensor, trailing=2)
-            if not np.isfinite(tensor).all():
+            if not (present.all() or np.isfinite(tensor).all()):
                 tensor = np.where(np.isfinite(tensor) | present[..., None, None], tensor, 0)
         tensor = grid.block("aspect", checked_aspect(tensor, d), trailing=2)
     steps = np.stack(np.broadcast_arrays(*grid.spacing), axis=-1)

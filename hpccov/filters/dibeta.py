@@ -62,7 +62,7 @@ def blocks_of(grid: Grid, tensor: np.ndarray) -> list[Block]:
     """Split a block's tensors into independent parts, each stored compactly. Collective."""
     d = grid.ndim
     pairs = [(i, j) for i in range(d) for j in range(i)]
-    coupled = anywhere(grid, [tensor[..., i, j].any() for i, j in pairs])
+    coupled = anywhere(grid, [_any(tensor[..., i, j]) for i, j in pairs])
     label = list(range(d))
     for (i, j), linked in zip(pairs, coupled, strict=True):
         if linked:
@@ -72,6 +72,11 @@ def blocks_of(grid: Grid, tensor: np.ndarray) -> list[Block]:
         entries = tensor if len(axes) == d else tensor[..., np.array(axes)[:, None], axes]
         blocks.append((axes, Compact.of(grid, entries, trailing=2)))
     return blocks
+
+
+def _any(values: np.ndarray) -> bool:
+    # The first slab usually settles it.
+    return bool(values[:1].any() or values.any())
 
 
 def _sweeps(grid: Grid, block: Block, order: int, dtype: np.dtype) -> Iterator[Sweep]:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hpccov.operator import Operator
+from hpccov.parallel.scratch import fresh
 from hpccov.parallel.steps import Steps, complete
 
 
@@ -32,6 +33,9 @@ class InPlaceOperator(Operator):
     def _transpose_into(self, y: np.ndarray, out: np.ndarray) -> None:
         self._run(self._transpose_steps, y, out)
 
+    def _forward_consuming(self, x: np.ndarray) -> np.ndarray:
+        return self._run(self._forward_steps, x, x if self._can_write(x, x) else None)
+
     def _run(
         self,
         steps: Callable[[np.ndarray, np.ndarray], Steps],
@@ -42,7 +46,7 @@ class InPlaceOperator(Operator):
         if out is not None and self._can_write(source, out):
             target = out
         else:
-            target = np.empty_like(source) if np.may_share_memory(source, x) else source
+            target = fresh(source.shape, self.dtype) if np.may_share_memory(source, x) else source
         complete(steps(source, target))
         if out is not None and target is not out:
             out[...] = target

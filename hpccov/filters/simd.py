@@ -58,8 +58,7 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> A
 
 def _addresses(context: Any, builder: Any, signature: Any, arguments: Any, pack: Pack) -> list[Any]:
     array, at, offsets = arguments[:3]
-    # Seeing through this, the optimizer would keep a pointer for each vector, and spill them.
-    start = _opaque(builder, _address(context, builder, signature.args[0], array, at))
+    start = _address(context, builder, signature.args[0], array, at)
     return [
         builder.bitcast(builder.gep(start, [offset]), pack.vector.as_pointer())
         for offset in cgutils.unpack_tuple(builder, offsets)
@@ -146,13 +145,23 @@ def opaque(typing: Any, number: Any) -> Any:
     """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _opaque(builder, arguments[0])
+        kind = ir.FunctionType(arguments[0].type, [arguments[0].type])
+        return builder.asm(kind, "", "=r,0", arguments, side_effect=False)
 
     return types.intp(types.intp), emit
 
 
-def _opaque(builder: Any, value: Any) -> Any:
-    return builder.asm(ir.FunctionType(value.type, [value.type]), "", "=r,0", [value], False)
+@intrinsic
+def prefetch(typing: Any, array: Any, at: Any) -> Any:
+    """Start bringing `array[at]` into the second-level cache. It need not exist."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        place = builder.bitcast(_address(context, builder, array, *arguments), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [place.type, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [place, *map(cgutils.int32_t, (0, 2, 1))])
+
+    return types.void(array, types.intp), emit
 
 
 @intrinsic

@@ -19,6 +19,7 @@ from hpccov.filters.simd import (
     load_integers,
     opaque,
     power,
+    prefetch,
     slid_down,
     slid_up,
     store,
@@ -28,7 +29,7 @@ from hpccov.jit import compiled, inlined
 
 # A run is `COUNT` consecutive vectors of one row whose lines have the same direction. Where lanes
 # differ in direction, each direction has a run, and the later ones add to the first.
-ROW, AT, STEP, ROW_STEP, REACH, COUNT, KERNEL, FLAGS = range(8)
+ROW, AT, STEP, ROW_STEP, REACH, COUNT, KERNEL, FLAGS, OUTSIDE = range(COLUMNS := 9)
 ADDS, KERNEL_ADVANCES = 1, 2
 
 # A piece is a box of the window, and where its values lie outside the rings.
@@ -40,7 +41,7 @@ class Program(NamedTuple):
 
     order: int
     runs: np.ndarray
-    """(run, 8), by sweep and then by step."""
+    """(run, column), by sweep and then by step."""
     first_run: np.ndarray
     """(sweep, step + 1)."""
     amplitudes: np.ndarray
@@ -50,7 +51,8 @@ class Program(NamedTuple):
     squares: np.ndarray
     """0, 1, 4, 9, ..."""
     rows: np.ndarray
-    """(ring, row + `row_margin`): where each row of the window lies. Rows outside it are zero."""
+    """Where each row lies, `ring_rows` for each ring. The `row_margin` outside the window is zero."""
+    ring_rows: int
     row_margin: int
     lags: np.ndarray
     """By ring, how many rows it is behind the first."""
@@ -60,6 +62,8 @@ class Program(NamedTuple):
     """Within the rings: of a row, of t and of z."""
     ring_size: int
     """The size of all the rings of one field."""
+    most_fields: int
+    """How many fields are to move together."""
     pieces: np.ndarray
     """(piece, 10): the rank's own block first."""
 
@@ -83,25 +87,25 @@ def _coefficient(kernel: Any, square: Any, order: int) -> Any:
 
 
 @inlined
-def _gather(program: Any, run: Any, sweep: int, rings: np.ndarray, fields: Any, order: int) -> None:
-    """Give each point the mean along its line, weighted by its own kernel."""
-    row, at, along, across, reach, count, number, flags = run
-    sources, squares = program.rows[sweep], program.squares
-    here, there = sources[np.uintp(row)], program.rows[sweep + 1, np.uintp(row)]
-    stop = at + count * lanes(rings)
-    while at < stop:
-        kernel = _kernel(program, number)
-        total = _coefficient(kernel, 0, order) * load(rings, here + at, fields)
-        i = 0
-        while i < reach:
-            i = opaque(i + 1)
-            ahead = load(rings, sources[np.uintp(row + i * across)] + at + i * along, fields)
-            behind = load(rings, sources[np.uintp(row - i * across)] + at - i * along, fields)
-            total = total + _coefficient(kernel, squares[np.uintp(i)], order) * (ahead + behind)
-        if flags & ADDS:
-            total = total + load(rings, there + at, fields)
-        store(rings, there + at, fields, total)
-        at, number = opaque(at + lanes(rings)), number + (flags >> 1)
+def _gather(
+    program: Any, line: Any, kernel: Any, at: int, rings: np.ndarray, fields: Any, order: int
+) -> Any:
+    """Return the mean along each point's line, weighted by its own kernel."""
+    row, along, across, reach = line
+    total = _coefficient(kernel, 0, order) * load(rings, program.rows[np.uintp(row)] + at, fields)
+    i, up, down, ahead, behind = 0, row, row, at, at
+    while i < reach:
+        i, up, down, ahead, behind = (
+            opaque(i + 1),
+            up + across,
+            down - across,
+            ahead + along,
+            behind - along,
+        )
+        pair = load(rings, opaque(program.rows[np.uintp(up)] + ahead), fields)
+        pair = pair + load(rings, opaque(program.rows[np.uintp(down)] + behind), fields)
+        total = total + _coefficient(kernel, program.squares[np.uintp(i)], order) * pair
+    return total
 
 
 @inlined
@@ -110,52 +114,67 @@ def _add(rings: np.ndarray, at: int, fields: Any, values: Any) -> None:
 
 
 @inlined
-def _spread(program: Any, run: Any, sweep: int, rings: np.ndarray, fields: Any, order: int) -> None:
+def _spread(
+    program: Any,
+    line: Any,
+    kernel: Any,
+    at: int,
+    values: Any,
+    rings: np.ndarray,
+    fields: Any,
+    order: int,
+) -> None:
     """The transpose of `_gather`: share each value out along its line."""
-    row, at, along, across, reach, count, number, flags = run
-    targets, squares = program.rows[sweep], program.squares
-    here, there = targets[np.uintp(row)], program.rows[sweep + 1, np.uintp(row)]
-    stop = at + count * lanes(rings)
-    while at < stop:
-        kernel, values = _kernel(program, number), load(rings, there + at, fields)
-        _add(rings, here + at, fields, _coefficient(kernel, 0, order) * values)
-        i = 0
-        while i < reach:
-            i = opaque(i + 1)
-            part = _coefficient(kernel, squares[np.uintp(i)], order) * values
-            _add(rings, targets[np.uintp(row + i * across)] + at + i * along, fields, part)
-            _add(rings, targets[np.uintp(row - i * across)] + at - i * along, fields, part)
-        at, number = opaque(at + lanes(rings)), number + (flags >> 1)
+    row, along, across, reach = line
+    _add(rings, program.rows[np.uintp(row)] + at, fields, _coefficient(kernel, 0, order) * values)
+    i, up, down, ahead, behind = 0, row, row, at, at
+    while i < reach:
+        i, up, down, ahead, behind = (
+            opaque(i + 1),
+            up + across,
+            down - across,
+            ahead + along,
+            behind - along,
+        )
+        part = _coefficient(kernel, program.squares[np.uintp(i)], order) * values
+        _add(rings, opaque(program.rows[np.uintp(up)] + ahead), fields, part)
+        _add(rings, opaque(program.rows[np.uintp(down)] + behind), fields, part)
 
 
 @inlined
 def _spread_along_x(
-    program: Any, run: Any, sweep: int, rings: np.ndarray, fields: Any, order: int
+    program: Any,
+    line: Any,
+    kernel: Any,
+    at: int,
+    values: Any,
+    rings: np.ndarray,
+    fields: Any,
+    order: int,
 ) -> None:
     """`_spread` for lines along x, whose stores would overlap and wait for each other.
 
     The taps are summed in registers instead, from the farthest in, sliding one lane a tap.
     """
-    row, at, _, _, reach, count, number, flags = run
-    width, squares = lanes(rings), program.squares
-    here, there = program.rows[sweep, np.uintp(row)], program.rows[sweep + 1, np.uintp(row)]
-    stop = at + count * lanes(rings)
-    while at < stop:
-        kernel, values = _kernel(program, number), load(rings, there + at, fields)
-        _add(rings, here + at, fields, _coefficient(kernel, 0, order) * values)
-        for base in range(0, reach, width):
-            far_left = left = right = far_right = zeros_like(values)
-            i = min(base + width, reach)
-            while i > base:
-                coefficient = _coefficient(kernel, squares[np.uintp(i)], order)
-                far_left, left = slid_down(far_left, left + coefficient * values)
-                right, far_right = slid_up(right + coefficient * values, far_right)
-                i = opaque(i - 1)
-            _add(rings, here + at - base - width, fields, far_left)
-            _add(rings, here + at - base, fields, left)
-            _add(rings, here + at + base, fields, right)
-            _add(rings, here + at + base + width, fields, far_right)
-        at, number = opaque(at + width), number + (flags >> 1)
+    here, reach, width, base = program.rows[np.uintp(line[0])] + at, line[3], lanes(rings), 0
+    while True:
+        far_left = left = right = far_right = zeros_like(values)
+        i = min(base + width, reach)
+        while i > base:
+            coefficient = _coefficient(kernel, program.squares[np.uintp(i)], order)
+            far_left, left = slid_down(far_left, left + coefficient * values)
+            right, far_right = slid_up(right + coefficient * values, far_right)
+            i = opaque(i - 1)
+        _add(rings, here - base - width, fields, far_left)
+        _add(rings, here + base + width, fields, far_right)
+        if base:
+            _add(rings, here - base, fields, left)
+            _add(rings, here + base, fields, right)
+        else:
+            _add(rings, here, fields, left + right + _coefficient(kernel, 0, order) * values)
+        base = opaque(base + width)
+        if base >= reach:
+            return
 
 
 @inlined
@@ -165,37 +184,79 @@ def _runs(
     sweep: int,
     step: int,
     rings: np.ndarray,
+    coming: Any,
     fields: Any,
     order: int,
 ) -> None:
+    outside, shift, field_size = coming
+    first_row = sweep * program.ring_rows + program.row_margin
     for n in range(program.first_run[sweep, step], program.first_run[sweep, step + 1]):
-        entry = program.runs[np.uintp(n)]
-        place = np.intp(entry[ROW]) + program.row_margin, np.intp(entry[AT])
-        line = np.intp(entry[STEP]), np.intp(entry[ROW_STEP]), np.intp(entry[REACH])
-        run = (*place, *line, np.intp(entry[COUNT]), np.intp(entry[KERNEL]), np.intp(entry[FLAGS]))
-        if not transposed:
-            _gather(program, run, sweep, rings, fields, order)
-        elif line[0] == 1 and line[1] == 0:
-            _spread_along_x(program, run, sweep, rings, fields, order)
-        else:
-            _spread(program, run, sweep, rings, fields, order)
+        run = program.runs[np.uintp(n)]
+        row, at, number = first_row + run[ROW], np.intp(run[AT]), np.intp(run[KERNEL])
+        line = row, np.intp(run[STEP]), np.intp(run[ROW_STEP]), np.intp(run[REACH])
+        after, flags = program.rows[np.uintp(row + program.ring_rows)], run[FLAGS]
+        stop, beyond = at + run[COUNT] * lanes(rings), shift + run[OUTSIDE] - at
+        while at < stop:
+            for field in range(len(fields)):
+                prefetch(outside, beyond + at + field * field_size)
+            kernel = _kernel(program, number)
+            if not transposed:
+                total = _gather(program, line, kernel, at, rings, fields, order)
+                store(
+                    rings,
+                    after + at,
+                    fields,
+                    total + load(rings, after + at, fields) if flags & ADDS else total,
+                )
+            elif line[1] == 1 and line[2] == 0:
+                _spread_along_x(
+                    program, line, kernel, at, load(rings, after + at, fields), rings, fields, order
+                )
+            else:
+                _spread(
+                    program, line, kernel, at, load(rings, after + at, fields), rings, fields, order
+                )
+            at, number = opaque(at + lanes(rings)), number + (flags >> 1)
 
 
-@compiled(counts_references=False)
+@inlined
 def _sweep(
-    program: Any, transposed: bool, sweep: int, step: int, rings: np.ndarray, count: int
+    program: Any,
+    transposed: bool,
+    sweep: int,
+    step: int,
+    rings: np.ndarray,
+    coming: Any,
+    count: int,
 ) -> None:
-    """Do one step of one sweep, for `count` fields."""
+    """Do one step of one sweep, for `count` fields.
+
+    Meanwhile fetch the rows of an outside array that lie some way from those being swept:
+    `coming` is the array, that shift, and the size of a field.
+    """
     size, order = program.ring_size, program.order
+    four, where = (0, size, 2 * size, 3 * size), (sweep, step, rings, coming)
     # Each call is compiled anew, so the usual order gets loops without a general power.
-    if count == 4 and order == 2:
-        _runs(program, transposed, sweep, step, rings, (0, size, 2 * size, 3 * size), np.intp(2))
+    if count == 8:
+        _runs(
+            program, transposed, *where, (*four, 4 * size, 5 * size, 6 * size, 7 * size), np.intp(2)
+        )
+    elif count == 4 and order == 2:
+        _runs(program, transposed, *where, four, np.intp(2))
     elif count == 4:
-        _runs(program, transposed, sweep, step, rings, (0, size, 2 * size, 3 * size), order)
+        _runs(program, transposed, *where, four, order)
     elif order == 2:
-        _runs(program, transposed, sweep, step, rings, (0,), np.intp(2))
+        _runs(program, transposed, *where, (0,), np.intp(2))
     else:
-        _runs(program, transposed, sweep, step, rings, (0,), order)
+        _runs(program, transposed, *where, (0,), order)
+
+
+@inlined
+def _rows_from(program: Any, array: np.ndarray, first_field: int, rows: int) -> Any:
+    """Return what `_sweep` needs to fetch the rows of a block that lie `rows` further on."""
+    own = program.pieces[0]
+    size = own[EXTENT] * own[EXTENT + 1] * own[EXTENT + 2] * own[EXTENT + 3]
+    return array, first_field * size + rows * own[EXTENT + 3], size
 
 
 @compiled(counts_references=False)
@@ -224,7 +285,9 @@ def _move_rows(
                     plane = piece[OFFSET] * batch + (((first + field) * nt + t) * nz + z) * ny * nx
                     within = field * program.ring_size + corner + t * t_stride + z * z_stride
                     for y in range(max(low, top), min(high, top + ny)):
-                        inside = program.rows[ring, y + program.row_margin] + within
+                        inside = (
+                            program.rows[ring * program.ring_rows + program.row_margin + y] + within
+                        )
                         if inward:
                             copy(rings, inside, array, plane + (y - top) * nx, nx)
                         else:
@@ -252,7 +315,11 @@ def _forward(
             # The band needs this sweep's rows as far out as the later sweeps reach.
             if top + block - lags[sweep + 1] <= low - (reach - lags[sweep + 1]):
                 continue
-            _sweep(program, False, sweep, step, rings, fields[1])
+            if sweep == 1:
+                coming = _rows_from(program, target, fields[0], lags[2] - reach)
+            else:
+                coming = _rows_from(program, source, fields[0], lags[sweep + 1] + block)
+            _sweep(program, False, sweep, step, rings, coming, fields[1])
         done = max(top - reach, low), min(top + block - reach, high)
         _move_rows(program, last, done[0], done[1], rings, fields, target, foreign, False)
 
@@ -280,14 +347,21 @@ def _backward(
             # These rows come within the sweep's range now; the band needs `lag` rows either side.
             lag = lags[sweep]
             entering = top - 2 * lags[sweep + 1] + lag
-            height = program.rows.shape[1] - 2 * program.row_margin
+            height = program.ring_rows - 2 * program.row_margin
             for y in range(max(entering, low - lag, 0), min(entering + block, high + lag, height)):
                 for field in range(fields[1]):
-                    at = program.rows[sweep, y + program.row_margin] + field * program.ring_size
+                    at = (
+                        program.rows[sweep * program.ring_rows + program.row_margin + y]
+                        + field * program.ring_size
+                    )
                     clear(rings, at, program.strides[0])
             if step >= steps or top - 2 * lags[sweep + 1] >= high:
                 continue
-            _sweep(program, True, sweep, step, rings, fields[1])
+            if sweep == 1:
+                coming = _rows_from(program, target, fields[0], lags[2])
+            else:
+                coming = _rows_from(program, source, fields[0], lags[sweep + 1] - reach - block)
+            _sweep(program, True, sweep, step, rings, coming, fields[1])
         _move_rows(
             program, 0, max(top, low), min(top + block, high), rings, fields, target, foreign, False
         )
@@ -314,7 +388,7 @@ def sweep_fields(
     clear(rings, 0, len(rings))
     while first < stop:
         count = min(most, stop - first)
-        count = 4 if count >= 4 else 1
+        count = 8 if count >= 8 and program.order == 2 else 4 if count >= 4 else 1
         group = (first, count, batch)
         if transposed:
             _backward(program, source, foreign, target, group, band[0], band[1], rings)

@@ -8,6 +8,7 @@ from hpccov.filters.simd import lanes, opaque
 from hpccov.filters.sweep_loops import (
     ADDS,
     AT,
+    COLUMNS,
     COUNT,
     FLAGS,
     KERNEL,
@@ -28,12 +29,16 @@ class Lines(NamedTuple):
     codes: np.ndarray
     weights: np.ndarray
     present: np.ndarray
+    wanted: np.ndarray
+    """Where the result is needed, among the points from `low` to `high`."""
     order: int
     moments: np.ndarray
     blends: np.ndarray
     """As `shapes.dibeta.tables` gives them."""
     shape: Point
     """The window's. It holds all of the grid that the lines of `low` to `high` can reach."""
+    tile: Any
+    """The (start, stop) of the rank's own block on each axis."""
     low: Point
     high: Point
 
@@ -224,10 +229,20 @@ def _append(tables: Any, run: Any, first_of_step: int) -> None:
         runs[last, COUNT] += run[COUNT]
         runs[last, FLAGS] = flags
         return
-    for column in range(8):
+    for column in range(COLUMNS):
         runs[count, column] = run[column]
     runs[count, KERNEL] -= repeats
     tables.used[0] += 1
+
+
+@inlined
+def _in_block(lines: Any, point: Point) -> int:
+    """Return the flat index that a point of the window has, or would have, in the rank's block."""
+    index = 0
+    for axis in range(4):
+        start, stop = lines.tile[axis]
+        index = index * (stop - start) + point[axis] - start
+    return index
 
 
 @inlined
@@ -235,10 +250,12 @@ def _tabulate_row(
     lines: Any, place: Point, stop: int, strides: Any, tables: Any, first_of_step: int
 ) -> None:
     (t, z, y, start), width = place, lanes(tables.amplitudes)
-    uniform = lines.weights.shape[3] == 1 and lines.present.shape[3] == 1
+    uniform = max(lines.weights.shape[3], lines.present.shape[3], lines.wanted.shape[3]) == 1
     while start < stop:
         low, high = max(lines.low[3] - start, 0), min(lines.high[3] - start, width)
         waiting, flags, count = (1 << high) - (1 << low), 0, 1
+        for lane in range(low, high if lines.wanted.size > 1 else low):
+            waiting -= (not lines.wanted[_index(lines.wanted, (t, z, y, start + lane))]) << lane
         while waiting:
             code, reach, waiting = _write_kernel(lines, (t, z, y, start), waiting, tables)
             direction = _direction(code if reach else 0)
@@ -250,7 +267,17 @@ def _tabulate_row(
                     count = max((min(stop, lines.shape[3] - margin) - start) // width, 1)
             at = t * strides[1] + z * strides[2] + start
             along = direction[0] * strides[1] + direction[1] * strides[2] + direction[3]
-            run = (y, at, along, direction[2], reach, count, tables.used[1], flags)
+            run = (
+                y,
+                at,
+                along,
+                direction[2],
+                reach,
+                count,
+                tables.used[1],
+                flags,
+                _in_block(lines, (t, z, y, start)),
+            )
             _append(tables, run, first_of_step)
             flags = ADDS
         start += count * width
@@ -280,3 +307,34 @@ def tabulate(
                         )
     first_run[-1] = tables.used[0]
     return True
+
+
+@compiled(counts_references=False)
+def mark_sources(lines: Any, reach: Point, marks: np.ndarray) -> None:
+    """Mark the points of the window that the sweep reads, from outside the rank's own block."""
+    span = 1
+    for t, z, y in np.ndindex(lines.shape[:3]):
+        # Lines that start this deep in the block stay in it, or leave the grid.
+        deep = True
+        for axis, at in enumerate((t, z, y)):
+            first, last = _depths(lines, reach, axis)
+            deep &= first <= at < last
+        first, last = _depths(lines, reach, 3) if deep else (0, 0)
+        for side in (range(first), range(max(first, last), lines.shape[3])):
+            for x in side:
+                point = t, z, y, x
+                weight = lines.weights[_index(lines.weights, point)]
+                if weight > 0 and lines.wanted[t, z, y, x]:
+                    span = _span(weight, lines.moments, span)
+                    step = _direction(lines.codes[_index(lines.weights, point)])
+                    i, stop = _taps(point, step, lines.shape, span)
+                    while i <= stop:
+                        there = t + i * step[0], z + i * step[1], y + i * step[2], x + i * step[3]
+                        marks[_index(marks, there)], i = True, opaque(i + 1)
+
+
+@inlined
+def _depths(lines: Any, reach: Point, axis: int) -> tuple[int, int]:
+    start, stop = lines.tile[axis]
+    first = min(start + reach[axis], stop) if start else 0
+    return first, stop - reach[axis] * (stop < lines.shape[axis])

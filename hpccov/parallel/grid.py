@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from hpccov.errors import InputError, PointError, finite_array, real_array, require, whole_number
 from hpccov.operator import Space
 from hpccov.parallel.failure import communicator, shared, together
+from hpccov.parallel.finite import require_finite
 from hpccov.parallel.partition import Partition
 
 Spacing = ArrayLike | Sequence[ArrayLike]
@@ -207,17 +208,6 @@ class Grid(Space):
                 require(finite_array(name, steps) > 0, f"{name} is not positive", steps)
                 local.append(self.block(name, steps).astype(np.float64))
         return tuple(local)
-
-
-def require_finite(name: str, array: np.ndarray, holes: np.ndarray | None = None) -> None:
-    """Raise PointError at the first NaN or infinity of a large array, outside any `holes`."""
-    # A sum reads the array once and allocates nothing. Only overflow sends it a false alarm.
-    with np.errstate(over="ignore", invalid="ignore"):
-        if not np.isfinite(array.sum()):
-            good = np.isfinite(array)
-            if holes is not None:
-                good |= holes
-            require(good, f"{name} is not finite", array)
 
 
 _PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())

@@ -47,7 +47,7 @@ def packed_polyad(tensor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     codes = np.empty((2**d - 1, len(flat) // 512 * 512 + 520), np.int64)
     weights = np.empty(codes.shape)
     plain = packed(np.arange(1, 2**d)[:, None] >> np.arange(d)[::-1] & 1).copy()
-    stuck = _reduce(flat, *cones(d), plain, codes, weights)
+    stuck = _reduce(flat, tuple(range(d)), *cones(d), plain, codes, weights)
     if stuck >= 0:
         raise PointError(
             f"aspect is singular or too elongated: it needs lattice steps of over {LONGEST_STEP} "
@@ -74,6 +74,7 @@ def unpacked(codes: np.ndarray) -> np.ndarray:
 @compiled()
 def _reduce(
     tensors: np.ndarray,
+    axes: tuple[int, ...],
     lines: np.ndarray,
     reader: np.ndarray,
     next_kind: np.ndarray,
@@ -84,10 +85,10 @@ def _reduce(
     weights: np.ndarray,
 ) -> int:
     """Walk from cone to cone, each point starting from the last one's. Return a stuck point."""
-    d = lines.shape[2]
+    d = len(axes)  # A constant to the compiler, which can then unroll the small loops.
     bases = np.zeros((2, d, d), np.int64)  # The cone's basis, and its inverse.
     turned = np.zeros((2, d, d), np.int64)
-    maps = np.zeros((d * (d + 1) // 2, 12))  # From the tensor's lower triangle to the weights.
+    maps = np.zeros((12, 10))  # From the tensor's lower triangle to the weights.
     slack, weight = np.zeros(12), np.zeros(12)
     colour, code = np.zeros(12, np.int64), np.zeros(12, np.int64)
 
@@ -97,7 +98,9 @@ def _reduce(
     while n < len(tensors):
         if moved:
             count, moved = 12 if kind else d * (d + 1) // 2, False
-            if not _describe(lines[kind, :count], reader[kind], bases, maps, slack, colour, code):
+            if not _describe(
+                d, lines[kind, :count], reader[kind], bases, maps, slack, colour, code
+            ):
                 # The detour may be the last point's doing, so try once more from the start.
                 if restarted_at == n:
                     return n
@@ -106,7 +109,10 @@ def _reduce(
                     i, j = divmod(axis, d)
                     bases[0, i, j] = bases[1, i, j] = i == j
                 continue
-        trace, facet, deficit = _weigh(tensors, n, d, maps, weight), -1, 0.0
+        trace, facet, deficit = 0.0, -1, 0.0
+        for axis in range(d):
+            trace += tensors[n, axis * (d + 1)]
+        _weigh(tensors, n, d, count, maps, weight)
         for k in range(count):
             if weight[k] < deficit and weight[k] < -slack[k] * trace:
                 facet, deficit = k, weight[k]
@@ -133,25 +139,21 @@ def _reduce(
 
 
 @inlined
-def _weigh(tensors: np.ndarray, n: int, d: int, maps: np.ndarray, weight: np.ndarray) -> float:
-    """Write the weights of tensor `n` in the present cone, and return its trace."""
-    trace, entry = 0.0, 0
-    for k in range(12):
-        weight[k] = 0.0
-    for i in range(d):
-        for j in range(i + 1):
-            value = tensors[n, np.uintp(i * d + j)]
-            for k in range(12):
-                weight[k] += maps[np.uintp(entry), k] * value
-            entry += 1
-        trace += value
-    for k in range(12):
-        weight[k] /= DENOMINATOR
-    return trace
+def _weigh(
+    tensors: np.ndarray, n: int, d: int, count: int, maps: np.ndarray, weight: np.ndarray
+) -> None:
+    """Write the weights of tensor `n` in the present cone."""
+    for k in range(count):
+        total = 0.0
+        for i in range(d):
+            for j in range(i + 1):
+                total += maps[k, i * (i + 1) // 2 + j] * tensors[n, i * d + j]
+        weight[k] = total / DENOMINATOR
 
 
-@compiled(counts_references=False)
+@inlined
 def _describe(
+    d: int,
     lines: np.ndarray,
     reader: np.ndarray,
     bases: np.ndarray,
@@ -161,7 +163,6 @@ def _describe(
     code: np.ndarray,
 ) -> bool:
     """Express a cone's lines and readers on the grid's own axes. False if a line is too long."""
-    d = lines.shape[1]
     for k in range(len(lines)):
         sign, colour[k], code[k], slack[k] = 0, 0, 0, 0.0
         for i in range(d):
@@ -179,7 +180,7 @@ def _describe(
                     for q in range(d):
                         entry += bases[1, m, i] * reader[k, m, q] * bases[1, q, j]
                 entry *= 1 if i == j else 2
-                maps[i * (i + 1) // 2 + j, k] = entry
+                maps[k, i * (i + 1) // 2 + j] = entry
                 slack[k] += abs(entry) * (_ROUNDING / DENOMINATOR)
     return True
 
