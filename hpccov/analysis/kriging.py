@@ -18,11 +18,11 @@ def predict(
 
     `places` has a level and then Cartesian coordinates. A row of `terms` is a variance and the
     inverse squares of a horizontal and a vertical length. Each row of the result holds the miss
-    e, its variance v, and the derivatives of ½ (log v + e²/v) by the logarithms of each term's
-    variance and lengths, and of the noise's variance.
+    e, its variance v, the others' own χ² for each of them, and the derivatives of
+    ½ (log v + e²/v) by the logarithms of each term's variance and lengths, and of the noise.
     """
     size, count = groups.shape[1], len(terms)
-    result = np.zeros((len(groups), 3 * count + 3))
+    result = np.zeros((len(groups), 3 * count + 4))
     most = size * (size + 1) // 2
     flat, upright, products = np.empty(most), np.empty(most), np.empty(most)
     kernels, factor = np.empty((count, most)), np.empty((size, size))
@@ -67,6 +67,8 @@ def predict(
         deviation = 1 / factor[n - 1, n - 1]
         miss, spread = solved[n - 1] * deviation, deviation**2
         result[row, 0], result[row, 1] = miss, spread
+        for i in range(n - 1):
+            result[row, 2] += solved[i] ** 2 / (n - 1)
 
         # With u the weights that give the miss and α = K⁻¹y on the others, a change dK
         # moves v by uᵀ dK u and e by −uᵀ dK α.
@@ -93,7 +95,7 @@ def predict(
                 whole += part
                 across += part * flat[p]
                 along += part * upright[p]
-            result[row, 2 + 3 * k] = whole
-            result[row, 3 + 3 * k] = across * terms[k, 1]
-            result[row, 4 + 3 * k] = along * terms[k, 2]
+            result[row, 3 + 3 * k] = whole
+            result[row, 4 + 3 * k] = across * terms[k, 1]
+            result[row, 5 + 3 * k] = along * terms[k, 2]
     return result

@@ -78,7 +78,7 @@ def fit_mixture(data: Sites, limits: Limits, comm: MPI.Intracomm) -> Fit:
         for number in range(comm.rank, _PIECES, comm.size):
             found = kriging.predict(places, values, variances, pieces[number], terms)
             sums[number, 0] = np.sum(np.log(found[:, 1]) + found[:, 0] ** 2 / found[:, 1]) / 2
-            sums[number, 1:] = found[:, 2:].sum(axis=0)
+            sums[number, 1:] = found[:, 3:].sum(axis=0)
         comm.Allreduce(MPI.IN_PLACE, sums)
         total = sums.sum(axis=0) / len(groups)
         return total[0], total[1:]
@@ -120,10 +120,10 @@ def _first_guess(
     depth = float(np.ptp(data.places[:, 0]))
     vertical = limits.vertical_length or depth / 5 or 1.0
 
-    rows = []
+    rows: list[list[float]] = []
     for share, length in zip(shares, lengths, strict=True):
-        fixed = limits.std and count == 1
-        rows.append([(limits.std / scale) ** 2] * 3 if fixed else [share, _LEAST_SHARE, 10])
+        fixed = ((limits.std or 0) / scale) ** 2 * (count == 1)
+        rows.append([fixed] * 3 if fixed else [share, _LEAST_SHARE, 10])
         rows.append([limits.length] * 3 if limits.length else [length, low, high])
         free = depth and not limits.vertical_length
         rows.append([vertical, depth / 200, 3 * depth] if free else [vertical] * 3)

@@ -21,6 +21,9 @@ _FITS = 3
 _MOST_SUSPECTS = 0.05
 # The fit is made again if the values dropped held this share of its squared misses.
 _CONTAMINATION = 0.1
+# Where the neighbours disagree among themselves, as in a storm or in mountains, the limit grows
+# by up to this factor. With no bound, two gross errors would shield each other.
+_MOST_LENIENCY = 4
 _ROWS = 2**15
 
 
@@ -104,13 +107,13 @@ def _left_out(
     """Return each station's miss when left out, its variance, and the stations consulted."""
     places, count = data.scaled(fit.flattening), len(data.values)
     noise = np.full(count, (fit.error or 0) ** 2) if data.noise is None else data.noise
-    tree, found = cKDTree(places), np.zeros((count, 2))
+    tree, found = cKDTree(places), np.zeros((count, 3))
     near = np.zeros((count, min(NEIGHBOURS + 1, count)), np.int32)
     mine = np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
     for rows in np.split(mine, range(_ROWS, len(mine), _ROWS)):
         near[rows] = tree.query(places[rows], list(range(near.shape[1], 0, -1)))[1]
         groups = near[rows].astype(np.int64)
-        found[rows] = kriging.predict(data.places, data.values, noise, groups, fit.terms)[:, :2]
+        found[rows] = kriging.predict(data.places, data.values, noise, groups, fit.terms)[:, :3]
     comm.Allreduce(MPI.IN_PLACE, found)
     comm.Allreduce(MPI.IN_PLACE, near)
-    return found[:, 0], found[:, 1], near
+    return found[:, 0], found[:, 1] * found[:, 2].clip(1, _MOST_LENIENCY**2), near

@@ -168,6 +168,6 @@ class HybridRecipe(Recipe):
         key = self._static_key(field, number)
         if self._last is None or self._last[0] != key or present is not None:
             if present is not None:
-                present = present.any(axis=tuple(range(field.grid.ndim - own.grid.ndim)))
+                present = np.asarray(present.any(tuple(range(field.grid.ndim - own.grid.ndim))))
             self._last = key, self._static.covariance(own, number_at(own, at), present)
         return self._part.hybrid(self._last[1], ensemble)

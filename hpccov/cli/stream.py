@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from hpccov.cli import options
+from hpccov.cli import hybrid_flags, options
 from hpccov.cli.report import Progress, Stopwatch, warn
 from hpccov.covariance.covariance import Covariance
 from hpccov.errors import InputError, whole_number
@@ -51,6 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     options.add_precision_flag(parser)
     options.add_model_flags(parser)
+    hybrid_flags.add_arguments(parser.add_argument_group("a hybrid covariance"))
     options.add_grid_flags(parser)
 
 
@@ -79,16 +80,21 @@ class Stream:
         with self.clock("read"):
             source = stack.enter_context(open_source(args.input, self.comm))
         with self.clock("setup"):
-            self._recipe = options.recipe_from(args, self.comm, stack)
-            default = None
-            if isinstance(self._recipe, ModelRecipe):
-                self._inputs += self._recipe.files()
-                default = self._recipe.model.grid_var
+            part, default = hybrid_flags.EnsemblePart.of(args, self.comm, stack), None
+            alone = part and not (args.length or args.vertical_length or args.model or args.std)
+            static = None if alone else options.recipe_from(args, self.comm, stack)
+            if isinstance(static, ModelRecipe):
+                self._inputs += static.files()
+                default = static.model.grid_var
+            self._inputs += part.inputs if part else []
+            recipe = hybrid_flags.HybridRecipe(static, part) if part else static
+            assert recipe is not None
+            self._recipe = recipe
             with together(self.comm):
                 check_output(args.output, self._inputs)
             words = args.var or ([default] if default in source.variables else None)
             self.fields = [self._recipe.field(source, n) for n in chosen_variables(source, words)]
-        saved = self._recipe.saved if isinstance(self._recipe, SavedRecipe) else None
+        saved = static.saved if isinstance(static, SavedRecipe) else None
         self.dtype = np.dtype(args.dtype or "float64") if saved is None else saved.dtype
         self._key: Hashable = None
         self._covariance: Covariance | None = None

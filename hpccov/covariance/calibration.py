@@ -139,7 +139,9 @@ def _curvatures(grid: Grid, moments: Moments, axes: Sequence[int]) -> np.ndarray
     neighbours, forms, count = Neighbours(grid), [], len(axes)
     for lag in _lags(grid.ndim, axes):
         ahead = -2 * np.log(np.maximum(moments.correlations[lag], _LEAST_CORRELATION))
-        behind = neighbours.padded(ahead)[:, neighbours.at(np.negative(lag))].reshape(ahead.shape)
+        behind = neighbours.padded(ahead)[:, neighbours.at([-step for step in lag])].reshape(
+            ahead.shape
+        )
         # The mean of the two sides, or the one that there is.
         forms.append((np.fmin(ahead, behind) + np.fmax(ahead, behind)) / 2)
     own = np.stack(forms[:count], axis=-1)

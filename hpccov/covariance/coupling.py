@@ -144,7 +144,8 @@ class Coupling:
             *np.sqrt([self._weight, 1 - self._weight]),
         )
         if not self._links:
-            return [alone * own + shared * parts[-1] for own in parts[: self._groups]]
+            common = shared * parts[-1] if self._weight else 0
+            return [alone * own + common for own in parts[: self._groups]]
         batch, controls = x.shape[:-1], []
         common = shared * parts[-1].reshape(batch + self._grid.local_shape)
         for link, own, fine in zip(self._links, parts, parts[self._groups :], strict=False):

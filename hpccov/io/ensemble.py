@@ -104,18 +104,18 @@ class Ensemble:
         if dim is not None and dim in field.dims:
             raise field.axes.error(f"has {dim} as an axis of its grid and as that of its members")
         self.field, self.dim = field, dim
-        sizes = field.variable.sizes
-        self.members: list[tuple[str | None, int]] = [(None, n) for n in range(sizes.get(dim, 1))]
+        sizes, along = field.variable.sizes, str(dim)
+        self.members: list[tuple[str | None, int]] = [(None, n) for n in range(sizes.get(along, 1))]
         for path in others:
             with open_source(path, field.comm) as source:
                 other = Field(source, field.variable.name, field.axes.hints, field.roles)
                 theirs = other.variable.sizes
                 difference = grid_difference(field.notes()["grid"], other.notes()["grid"])
-            if {**sizes, dim: 0} != {**theirs, dim: 0}:
+            if sizes | {along: 0} != theirs | {along: 0}:
                 difference = f"{other.variable} against {field.variable}"
             if difference:
                 raise InputError(f"{path} does not match {field.source.path}: {difference}")
-            self.members += [(path, n) for n in range(theirs.get(dim, 1))]
+            self.members += [(path, n) for n in range(theirs.get(along, 1))]
 
     def free_dims(self, chosen: Mapping[str, int]) -> dict[str, int]:
         """Return the sizes of the batch dimensions that are neither the members' nor `chosen`."""

@@ -10,11 +10,15 @@ from hpccov.errors import InputError, one_of
 from hpccov.io.axes import Axes, Hints
 from hpccov.io.field import Field
 from hpccov.io.source import Source
-from hpccov.io.variable import ENCODING, Variable
+from hpccov.io.variable import Variable
 from hpccov.operator import Operator
 from hpccov.parallel.grid import Grid
 
 _AXES = ("yx", "zyx", "tyx", "tzyx")
+_STORAGE = (
+    *("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"),
+    *("valid_range", "valid_min", "valid_max"),
+)
 
 
 def grid_from_xarray(array: Any, axes: str = "yx", dims: Mapping[str, str] | None = None) -> Grid:
@@ -64,7 +68,7 @@ def apply_xarray(
     result = result.reshape([sizes[dim] for dim in order]).transpose([order.index(d) for d in own])
     labelled = array.copy(deep=False, data=result)
     # The input's packing and range would spoil the result when it is written.
-    stale = (*ENCODING, "actual_range", "dtype")
+    stale = (*_STORAGE, "actual_range", "dtype")
     labelled.attrs = {key: value for key, value in array.attrs.items() if key not in stale}
     labelled.encoding = {key: value for key, value in array.encoding.items() if key not in stale}
     return labelled
@@ -82,7 +86,7 @@ def _source(array: Any) -> tuple[Source, str]:
         attrs, dtype = {**(links if key == name else {}), **item.attrs}, item.dtype
         # xarray has unpacked the values, so limits of the stored numbers no longer apply.
         if "scale_factor" in item.encoding or "add_offset" in item.encoding:
-            attrs = {word: value for word, value in attrs.items() if word not in ENCODING}
+            attrs = {word: value for word, value in attrs.items() if word not in _STORAGE}
         if dtype.kind in "mM":
             attrs, dtype = attrs | {"axis": "T"}, np.int64
         dtype = dtype if isinstance(dtype, np.dtype | type) else object
