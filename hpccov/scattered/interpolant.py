@@ -40,6 +40,8 @@ class Interpolant:
         # Coefficients can exceed the data by 1 / nugget, and every error grows with them.
         self._damping = min(nugget / comm.allreduce(layout.repeats.max(initial=1), MPI.MAX), 1)
         symmetric = bool(np.ptp(bounds(squares[:, None], comm)) == 0)
+        # Unequal widths have no such bound, so they get a margin.
+        self._damping *= 1 if symmetric else 0.03
         accuracy = self._accuracy(0.1 * tolerance)
         self._settings = squares, nugget / layout.repeats, accuracy, solver, symmetric
         self._systems = [RbfSystem(comm, layout.points, *self._settings)]

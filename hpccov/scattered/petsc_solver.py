@@ -8,6 +8,7 @@ from scipy import sparse
 
 from hpccov.errors import InputError
 from hpccov.scattered import petsc_library
+from hpccov.scattered.banded import BandedFactor
 from hpccov.scattered.schwarz import Block
 
 RESTART, MOST_ITERATIONS = 100, 300
@@ -63,11 +64,9 @@ class PetscSolver:
             ksp.setUp()
             for part in pc.getASMSubKSP() if pc.getType() == "asm" else ():
                 part.setType("preonly")
-                factor = part.getPC()
-                factor.setType("cholesky" if symmetric else "lu")
-                factor.setFactorOrdering("rcm")
-                # Tiny pivots are normal without a nugget; the true residual is the judge.
-                factor.setFactorPivot(zeropivot=1e-300)
+                if "-sub_pc_type" not in self.user_options:
+                    part.getPC().setType("python")
+                    part.getPC().setPythonContext(_BlockSolve(symmetric))
                 part.setFromOptions()
         except petsc.Error as error:
             if not self.user_options:
@@ -98,3 +97,22 @@ class PetscSolver:
         index = self._petsc.IntType
         arrays = matrix.indptr.astype(index), matrix.indices.astype(index, copy=False), matrix.data
         return self._petsc.Mat().createAIJ((matrix.shape, matrix.shape), csr=arrays, comm=comm)
+
+
+class _BlockSolve:
+    """What PETSc calls to factorize one block of its Schwarz method, and to solve with it."""
+
+    def __init__(self, symmetric: bool) -> None:
+        self._symmetric = symmetric
+        self._factor: BandedFactor | None = None
+
+    def setUp(self, pc: Any) -> None:
+        block = pc.getOperators()[1]
+        starts, columns, values = block.getValuesCSR()
+        if values.size:
+            matrix = sparse.csr_array((values, columns, starts), block.getSize())
+            self._factor = BandedFactor(matrix, self._symmetric)
+
+    def apply(self, pc: Any, x: Any, y: Any) -> None:
+        if self._factor is not None:
+            y.setArray(self._factor.solve(x.getArray(readonly=True)))

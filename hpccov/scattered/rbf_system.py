@@ -43,7 +43,7 @@ class Effort(NamedTuple):
 
 
 # A solve that fails is repeated with the next preconditioner, which then stays.
-_EFFORTS = (Effort(400, 5.0, 500, 42), Effort(1200, 7.0, 4000, 90))
+_EFFORTS = (Effort(400, 5.0, 500, 50), Effort(1200, 7.0, 4000, 100))
 
 
 class RbfSystem:

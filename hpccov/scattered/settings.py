@@ -68,7 +68,7 @@ def checked_settings(
         if isinstance(nugget, str) and nugget != "auto":
             raise InputError(f"nugget must be a number or 'auto', not {nugget!r}")
         nugget = None if isinstance(nugget, str) else number("nugget", nugget, 0, 1e6)
-        tolerance = number("tolerance", tolerance, 1e-11, 0.1)
+        tolerance = number("tolerance", tolerance, 1e-10, 0.1)
         if solver not in ("auto", "petsc", "scipy"):
             raise InputError(f"solver must be 'auto', 'petsc' or 'scipy', not {solver!r}")
     shown = length, beta, nugget, tolerance, solver

@@ -142,7 +142,7 @@ class Smoother(_SmoothedField):
         self.norm: float | None = None
         """An estimate of ‖S‖₂, before any normalization."""
         with _one_blas_thread():
-            self._kernel = self._kernel_within(0.3 * settings.tolerance, layout)
+            self._kernel = self._kernel_within(0.1 * settings.tolerance, layout)
             fit = self._interpolant(layout, widths**2, estimate_norm)
             super().__init__(fit, self._kernel, layout, self._normalize)
         self.nugget = fit.nugget

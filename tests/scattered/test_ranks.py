@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import hpccov as hc
-from hpccov.scattered import petsc_library
+from hpccov.scattered import petsc_library, petsc_solver
+from hpccov.scattered.banded import BandedFactor
 from hpccov.scattered.exchange import Exchange
 from tests.scattered.dense import dense_smoother, error, green_terms, network, require_petsc
 from tests.support import SHARED, dot_test, on_ranks, shared_file
@@ -160,12 +161,17 @@ def petsc_at_work(comm, folder):
     petsc = petsc_library.load(comm)
     petsc.Log.begin()
     options, (points, z) = petsc.Options(), problem()
-    events = ["MatCholFctrNum", "KSPGMRESOrthog"]
+    factorized = []
+    petsc_solver.BandedFactor = lambda *block: factorized.append(1) or BandedFactor(*block)
+
+    def counts():
+        events = [petsc.Log.Event(name) for name in ("KSPGMRESOrthog", "MatLUFactorNum")]
+        return [len(factorized), *(event.getPerfInfo()["count"] for event in events)]
 
     def run(members=1, **settings):
         for name, value in settings.items():
             options[name] = value
-        before = [petsc.Log.Event(name).getPerfInfo()["count"] for name in events]
+        before = counts()
         try:
             rows = share(comm, SIZE)
             S = hc.Smoother(points[rows], 1.0, 3.0, 1, 1e-3, estimate_norm=False, comm=comm)
@@ -173,8 +179,7 @@ def petsc_at_work(comm, folder):
         finally:
             for name in settings:
                 del options[name]
-        after = [petsc.Log.Event(name).getPerfInfo()["count"] for name in events]
-        return smoothed[0], S.summary(), comm.allreduce(np.subtract(after, before))
+        return smoothed[0], S.summary(), comm.allreduce(np.subtract(counts(), before))
 
     view = folder / f"view{comm.size}.txt"
     return {
@@ -195,7 +200,7 @@ def test_gmres_and_additive_schwarz_really_run_and_obey_options(tmp_path):
         view = found["view"].read_text()
         for words in ["type: gmres", "type: asm", "type - RESTRICT", f"{ranks} MPI process"]:
             assert words in view
-        smoothed, summary, (factorizations, steps) = found["viewed"]
+        smoothed, summary, (factorizations, steps, _) = found["viewed"]
         assert int(re.search(r"total subdomain blocks = (\d+)", view)[1]) == summary["blocks"] > 5
         assert factorizations == summary["blocks"]
         assert steps == ranks * summary["iterations"] and 2 < summary["iterations"] < 15
@@ -205,7 +210,8 @@ def test_gmres_and_additive_schwarz_really_run_and_obey_options(tmp_path):
         other, summary, _ = found["other"]
         assert (summary["krylov_method"], summary["preconditioner"]) == ("cg", "jacobi")
         assert summary["iterations"] > 100 and error(other, smoothed) < 1e-7
-        assert found["blocks by lu"][2][0] == 0 and error(found["blocks by lu"][0], smoothed) < 1e-7
+        assert found["blocks by lu"][2][::2].tolist() == [0, factorizations]
+        assert error(found["blocks by lu"][0], smoothed) < 1e-7
         assert "-ksp_max_it" in found["short"] and "after 2 iterations" in found["short"]
         assert "true relative residual" in found["loose"] and "-ksp_rtol" in found["loose"]
         assert "PETSc refused the options -pc_type" in found["unknown"]
