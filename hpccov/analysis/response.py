@@ -63,7 +63,7 @@ class ResponseFilter(Scheme):
         neighbors: int | None = None,
         min_neighbors: int | None = None,
         ridge: float = 1e-6,
-        max_gain: float = 2.0,
+        max_gain: float = 1.5,
         frequency_set: str = "circle",
         max_frequency: float | None = None,
         frequency_step: float | None = None,

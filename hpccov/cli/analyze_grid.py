@@ -3,6 +3,7 @@
 import argparse
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from mpi4py import MPI
 from hpccov.analysis.network import longitude_span
 from hpccov.cli import options
 from hpccov.cli.analyze_space import Space
+from hpccov.cli.report import warn
 from hpccov.errors import InputError
 from hpccov.io import coordinates, netcdf
 from hpccov.io.field import Field
@@ -61,6 +63,17 @@ class OutputGrid:
             taken = {*self.field.variable.dims, *(v.name for v in self.field.plane.used)}
             taken |= set(self.field.axes.listed())
         return f"{name}_analysis" if name in taken else name
+
+    def coverage(self, analysis: np.ndarray) -> dict[str, Any]:
+        """Return the shape, the count of missing points and the range, for a summary. Collective."""
+        comm, present = self.grid.comm, analysis[~np.isnan(analysis)]
+        count = comm.allreduce(present.size)
+        found = {"shape": list(self.grid.shape), "missing": math.prod(self.grid.shape) - count}
+        if not count:
+            warn("no point of the grid has enough observations within reach, so all are missing")
+            return found
+        low = comm.allreduce(present.min(initial=np.inf), op=MPI.MIN)
+        return found | {"min": low, "max": comm.allreduce(present.max(initial=-np.inf), op=MPI.MAX)}
 
     @contextmanager
     def writing(
@@ -226,8 +239,9 @@ def _like_file(
     source = stack.enter_context(open_source(args.like, comm))
     ndim = space.points.shape[1]
     with together(comm):
-        # The largest is the likeliest to lie on the whole grid; the first wins a tie.
-        fields = sorted(source.fields(), key=lambda v: -min(len(v.dims), ndim))
+        # The grid that most fields lie on is the main one, and not a staggered one.
+        uses = Counter(v.dims[-2:] for v in source.fields())
+        fields = sorted(source.fields(), key=lambda v: (len(v.dims) < ndim, -uses[v.dims[-2:]]))
         if not (args.var or fields):
             raise InputError(f"{args.like} holds no field on a grid")
         if ndim == 1:
@@ -240,14 +254,14 @@ def _like_file(
     metres = {1.0: "m", 1e3: "km"}.get(space.unit_metres or 0, "")
     for axis in range(ndim - len(found) - 1, -1, -1):
         units = space.level_units if axis == 0 and space.has_levels else metres
-        found.insert(0, _axis_of(field, axis, units or ""))
+        found.insert(0, axis_of(field, axis, units or ""))
     if space.geographic:
         found[-2] = found[-2].clip(-90, 90)
     cell = field.notes()["grid"]["cell"] / (space.unit_metres or 1)
     return OutputGrid(field.grid, found, cell, field=field)
 
 
-def _axis_of(field: Field, axis: int, units: str) -> np.ndarray:
+def axis_of(field: Field, axis: int, units: str) -> np.ndarray:
     """Return the local part of a file's 1-D coordinate, in the observations' `units`."""
     variable = field.axes.coordinate(field.dims[axis])
     if variable is None:
@@ -264,3 +278,6 @@ def _axis_of(field: Field, axis: int, units: str) -> np.ndarray:
         theirs.value / ours.value if theirs and ours else 1
     )
     return values[field.grid.local_slices[axis]].reshape(-1, *[1] * (field.grid.ndim - 1 - axis))
+
+
+_axis_of = axis_of

@@ -17,7 +17,7 @@ from hpccov.analysis.response import ResponseFilter
 from hpccov.analysis.scheme import Scheme
 from hpccov.cli.analyze_grid import OutputGrid, output_grid
 from hpccov.cli.analyze_space import Space
-from hpccov.cli.report import Progress, Stopwatch, warn
+from hpccov.cli.report import Progress, Stopwatch
 from hpccov.errors import InputError
 from hpccov.io.observations import Observations
 from hpccov.parallel.failure import together
@@ -53,7 +53,7 @@ def add_arguments(group: Any) -> None:
     add(
         "--max-gain",
         type=float,
-        help="the most by which it may widen the data's range (default: 2)",
+        help="the most by which it may widen the data's range (default: 1.5)",
     )
     add("--frequency-set", choices=("circle", "box"), help="its frequencies (default: circle)")
 
@@ -83,7 +83,7 @@ def run(args: argparse.Namespace, found: Observations, comm: MPI.Intracomm) -> d
                 settings["ideal_amplitude"] = float(scheme.ideal_response(wave).real)
                 fields |= _error_maps(scheme, wave, grid, args.error_maps)
 
-        summary = settings | _coverage(analysis, grid, comm) | {"variable": name}
+        summary = settings | grid.coverage(analysis) | {"variable": name}
         if not space.usable.all():
             summary["without_level"] = int(np.count_nonzero(~space.usable))
         if args.method == "nonlinear-response":
@@ -235,14 +235,7 @@ def _error_maps(
 
 
 def _coverage(analysis: np.ndarray, grid: OutputGrid, comm: MPI.Intracomm) -> dict[str, Any]:
-    present = analysis[~np.isnan(analysis)]
-    count = comm.allreduce(present.size)
-    coverage = {"shape": list(grid.grid.shape), "missing": math.prod(grid.grid.shape) - count}
-    if not count:
-        warn("no point of the grid has enough observations within reach, so all are missing")
-        return coverage
-    low = comm.allreduce(present.min(initial=np.inf), op=MPI.MIN)
-    return coverage | {"min": low, "max": comm.allreduce(present.max(initial=-np.inf), op=MPI.MAX)}
+    return grid.coverage(analysis)
 
 
 def _cross_validated(

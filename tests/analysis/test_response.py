@@ -149,7 +149,7 @@ def test_on_any_network_constants_stay_and_values_are_bounded(seed, nonlinear):
     assert np.isnan(constant[distances[:, ndim] > 3.6 * 2**0.5]).all()
     assert np.isfinite(constant[distances[:, ndim] < 3]).all()
     np.testing.assert_allclose(constant[np.isfinite(constant)], 1013.25, rtol=1e-13)
-    limit = 2.001 * (1.25 if nonlinear else 1)
+    limit = 1.501 * (1.25 if nonlinear else 1)
     assert (
         abs(scheme.weights(targets)).sum(axis=1).max() <= limit and np.nanmax(abs(signs)) <= limit
     )

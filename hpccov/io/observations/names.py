@@ -12,11 +12,11 @@ def _any_of(words: str) -> re.Pattern[str]:
 _OF = "(obs|station|stn|site|geo|gps|decimal)?"
 _IN = "(deg|degrees?|dd|dec|decimal|wgs84|rad|radians)?"
 LATITUDE = _any_of(
-    f"{_OF}(lat|lats|latitude|latitud|latitudine|breite|breitengrad){_IN}(n|north)? [xrc]lat"
+    f"{_OF}(lat|lats|latitude|latitud|latitudine|breite|breitengrad){_IN}(n|north)? [xc]lat"
 )
 LONGITUDE = _any_of(
     f"{_OF}(lon|lons|long|lng|longitude|longitud|longitudine|la?e?nge|langengrad){_IN}(e|east)? "
-    "[xrc]long?"
+    "[xc]long?"
 )
 PLANAR = (
     _any_of("(x|easting|xcoord|xcoordinate|projectionxcoordinate)(m|km)?"),

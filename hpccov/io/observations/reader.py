@@ -253,13 +253,18 @@ def _add_levels(found: Observations, sieve: Sieve, vertical: Column) -> None:
 
 
 def _warn_of_profiles(found: Observations, name: str, levels: np.ndarray) -> None:
-    """Levels that differ from place to place are terrain; at one place they are a sounding."""
+    """Levels may differ from place to place because the ground does, which needs no warning."""
     order = np.lexsort(found.positions.T)
     same_place = (np.diff(found.positions[order], axis=0) == 0).all(axis=1)
-    if np.count_nonzero(same_place & (abs(np.diff(levels[order])) > 0)) > len(levels) / 10:
+    if np.isnan(levels).all():
+        return
+    low, high = np.nanmin(levels), np.nanmax(levels)
+    stacked = np.count_nonzero(same_place & (abs(np.diff(levels[order])) > 0)) > len(levels) / 10
+    aloft = found.vertical_units.lower().endswith("pa") and high > 2 * low
+    if stacked or aloft or (high > low and "depth" in name.lower()):
         found.warnings.append(
-            f"rows at the same place differ in {name} ({np.nanmin(levels):g} to "
-            f"{np.nanmax(levels):g}), and all are used; --level chooses one level"
+            f"the rows differ in {name} ({low:g} to {high:g}), and all are used; "
+            "--level chooses a level or a range"
         )
 
 

@@ -46,6 +46,9 @@ def read_text_table(path: str, text: str, request: Request) -> Table:
             column.append(column_cells)
     if not line_numbers:
         raise InputError(f"{path} has a header but no rows")
+    size = re.match(rf"(\d{{1,12}})[ \t,;]+{len(columns)}\n", text) if layout.first_line else None
+    if size and int(size[1]) > len(line_numbers):
+        warnings.append(f"line 1 counts {size[1]} rows, but there are {len(line_numbers)}")
     columns = [column for column in columns if column.name or not column.is_empty()]
     spelling.stated = request.decimal is not None
     spelling.marks = frozenset(request.decimal) if request.decimal else _decimal_marks(columns)

@@ -120,6 +120,7 @@ def test_a_table_without_a_header(tmp_path):
         columns=("lat", "lon", "p"),
     )
     assert (found.name, found.positions.tolist(), found.values.tolist()) == ("p", POSITIONS, VALUES)
+    assert "counts 9 rows" in read(tmp_path, "9,3\n1,2,3", columns=("lat", "lon", "p")).warnings[0]
     assert read(tmp_path, "2,2\n1,5\n3,6", columns=("x", "v")).values.tolist() == [5, 6]
     with pytest.raises(InputError, match=r"names 3 columns, but .* has 4"):
         read(tmp_path, BODY, columns=("lat", "lon", "p"))
