@@ -26,13 +26,13 @@ def alone(shape, spacing=1.0, periodic=False):
     return hc.Grid(shape, spacing, periodic, MPI.COMM_SELF)
 
 
-def coastal(family, method, comm):
+def coastal(family, method, comm, **keywords):
     """A channel with an island, a wall and a pond of one cell, and tensors that turn."""
     y, x = np.indices((18, 23))
     sea = (np.hypot(y - 6, x - 7) > 3) & ((x != 16) | (y < 5)) | ((y == 6) & (x == 7))
     grid = hc.Grid(sea.shape, periodic=(False, True), comm=comm)
     shape = FAMILIES[family](3 * turning_aspect(sea.shape)[grid.local_slices])
-    return hc.Covariance(grid, shape, method=method, mask=sea[grid.local_slices]), sea
+    return hc.Covariance(grid, shape, method=method, mask=sea[grid.local_slices], **keywords), sea
 
 
 @each_method
@@ -53,22 +53,26 @@ def test_a_true_correlation_matrix_along_coasts(family, method, tmp_path):
 
 
 def results_on(comm):
-    results = {}
-    cases = [(family, "diffusion") for family in ("matern", "helmholtz")]
-    for case in [*cases, *zip(FAMILIES, ("stretched", "line", "radial", "line"), strict=True)]:
-        b, sea = coastal(*case, comm)
-        assert dot_test(b.sqrt, comm) < 1e-13
-        x = np.random.default_rng(0).standard_normal(sea.shape)[b.grid.local_slices]
-        results[case] = b.grid.gather(np.stack([b @ x, b.sample(1)[0]]))
-    lat = np.linspace(-np.pi / 2, np.pi / 2, 19)
-    spacing = np.geomspace(1, 4, 5), 1.0, np.cos(lat)[:, None]
-    globe = hc.Grid((5, 19, 36), spacing, (False, False, True), comm)
-    x = np.random.default_rng(0).standard_normal(globe.shape)[globe.local_slices]
-    for method in ("line", "diffusion"):
-        b = hc.Covariance(
-            globe, hc.Matern((np.inf if method == "diffusion" else 2, 1, 1)), method=method
+    # A loose tolerance takes few probes, whose errors must also be the same on any ranks.
+    cases = {
+        (family, method): coastal(family, method, comm, tolerance=0.3)[0]
+        for family, method in zip(
+            FAMILIES, ("radial", "diffusion", "stretched", "line"), strict=True
         )
-        results["globe", method] = globe.gather(b @ x)
+    }
+    lat = np.linspace(-np.pi / 2, np.pi / 2, 13)
+    spacing = np.geomspace(1, 4, 3), 1.0, np.cos(lat)[:, None]
+    globe = hc.Grid((3, 13, 60), spacing, (False, False, True), comm)
+    for method, shape in {
+        "line": hc.Matern(1, 3),
+        "diffusion": hc.Matern((np.inf, 1, 0.1)),
+    }.items():
+        cases["globe", method] = hc.Covariance(globe, shape, method=method, tolerance=0.3)
+    results = {}
+    for case, b in cases.items():
+        assert dot_test(b.sqrt, comm) < 1e-13
+        x = np.random.default_rng(0).standard_normal(b.grid.shape)[b.grid.local_slices]
+        results[case] = b.grid.gather(np.stack([b @ x, b.sample(1)[0]]))
     return results
 
 
