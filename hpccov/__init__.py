@@ -26,6 +26,9 @@ _MODULE_OF = {
     "LineFilter": "filters.line",
     "RadialFilter": "filters.radial",
     "Covariance": "covariance.covariance",
+    "calibrate": "covariance.calibration",
+    "EnsembleCovariance": "covariance.ensemble",
+    "HybridCovariance": "covariance.hybrid",
     "Smoother": "scattered.smoother",
     "particle_weights": "scattered.particles",
     "effective_sample_size": "scattered.particles",
@@ -38,6 +41,12 @@ _MODULE_OF = {
     "fast_barnes": "analysis.barnes_fast",
     "ResponseFilter": "analysis.response",
     "response_filter": "analysis.response",
+    "Interpolation": "analysis.interpolation",
+    "variational_analysis": "analysis.variational",
+    "to_scipy": "analysis.solvers",
+    "to_petsc": "analysis.solvers",
+    "grid_from_xarray": "io.labelled",
+    "apply_xarray": "io.labelled",
 }
 
 __all__ = sorted(_MODULE_OF)

@@ -24,10 +24,13 @@ from hpccov.parallel.noise import random_signs
 from hpccov.parallel.steps import complete
 
 Report = Callable[[int, int], None]
+Comb = tuple[np.ndarray, ...]
 
 # Values in one batch of probes, on the grid as a whole and for each rank.
 _BATCH_VALUES = 2**21
 _TRIAL_PROBES = 8
+# Probing that takes fewer values than this in all may as well be exact.
+_CHEAP_VALUES = 5_000_000
 
 
 class Demand(NamedTuple):
@@ -134,7 +137,11 @@ class _Factor:
         """Widen the combs, from a little under what Gaussian tails would need, until they do."""
         widths = np.sqrt(widest_moments(self._blocks, teeth[0] != 0) + self._spread)
         gaps = widths * np.sqrt(2 * np.log(1 / demand.tolerance)) + 1
-        if prod(self._footprint) <= 2 * prod(self._periods(gaps)):
+        exact = prod(self._footprint)
+        if (
+            exact <= 2 * prod(self._periods(gaps))
+            or exact * prod(self._whole.shape) < _CHEAP_VALUES
+        ):
             return self._periods(self._footprint)
         rough = self._periods(np.minimum(gaps, 1.5 * widths + 1))
         scale = self._sum_of_squares(teeth[0], rough, lambda *_: None)
@@ -149,23 +156,33 @@ class _Factor:
     def _periods(self, gaps: np.ndarray) -> tuple[int, ...]:
         return tuple(int(n) for n in np.minimum(np.ceil(gaps - 1e-6), self._footprint))
 
-    def _combs(self, periods: tuple[int, ...]) -> list[tuple[np.ndarray, ...]]:
-        """Return the local indices of each comb. Every point is a tooth of exactly one."""
-        choices = [[np.array([part]) for part in range(self._term.parts)]]
+    def _choices(self, periods: tuple[int, ...]) -> list[list[tuple[np.ndarray, bool]]]:
+        """Return by axis each phase of a comb: its local indices, and if it has several teeth.
+
+        The first axis is that of the parts of the noise. Every point has exactly one phase.
+        """
+        choices = [[(np.array([part]), False) for part in range(self._term.parts)]]
         grid = self._grid
-        for size, wraps, cut, period in zip(
-            grid.shape, grid.periodic, grid.local_slices, periods, strict=True
-        ):
+        axes = zip(grid.shape, grid.periodic, grid.local_slices, periods, strict=True)
+        for size, wraps, cut, period in axes:
             index, count = np.arange(cut.start, cut.stop), period
             phase = index % period
             if wraps:
                 # Stretch the periods until a whole number of them goes round.
                 turns = size // period
                 phase, count = index * turns % size // turns, -(-size // turns)
-            choices.append([np.flatnonzero(phase == n) for n in range(count)])
-        return list(product(*choices))
+            choices.append([(np.flatnonzero(phase == n), n + count < size) for n in range(count)])
+        return choices
 
-    def _responses(self, teeth: np.ndarray, combs: list[tuple[np.ndarray, ...]]) -> np.ndarray:
+    def _combs(self, periods: tuple[int, ...], only_crowded: bool = False) -> list[Comb]:
+        """Return the local indices of each comb, or only of those with the most teeth."""
+        phases = []
+        for axis in self._choices(periods):
+            crowded = [indices for indices, several in axis if several and only_crowded]
+            phases.append(crowded or [indices for indices, _ in axis])
+        return list(product(*phases))
+
+    def _responses(self, teeth: np.ndarray, combs: list[Comb]) -> np.ndarray:
         term, recipe = self._term, self._term.recipe
         shape = (len(combs), term.parts, *self._grid.local_shape)
         probes = recipe.scratch.take("probes", shape, recipe.dtype)
@@ -201,9 +218,9 @@ class _Factor:
         """Estimate the largest error over `scale`, from how a few responses change with signs."""
         if np.array_equal(periods, self._footprint):
             return 0.0
-        combs = self._combs(periods)
+        combs = self._combs(periods, only_crowded=True)
         picks = np.random.default_rng(0).permutation(len(combs))[
-            : _TRIAL_PROBES + len(combs) // 200
+            : _TRIAL_PROBES * self._term.parts + len(combs) // 200
         ]
         worst = 0.0
         for start in range(0, len(picks), 4):

@@ -51,7 +51,7 @@ class Program(NamedTuple):
     squares: np.ndarray
     """0, 1, 4, 9, ..."""
     rows: np.ndarray
-    """Where each row lies, `ring_rows` for each ring. The `row_margin` outside the window is zero."""
+    """Where each row lies, `ring_rows` a ring. The `row_margin` outside the window is zero."""
     ring_rows: int
     row_margin: int
     lags: np.ndarray

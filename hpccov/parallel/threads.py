@@ -1,6 +1,7 @@
 """Threads within a rank, on cores that no other rank is using."""
 
 import os
+import re
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -21,14 +22,15 @@ def thread_count() -> int:
         return int(asked)
     cores = os.cpu_count() or 1
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
+    # Where SLURM binds no task, the mask also holds the cores of other jobs.
+    cores = min(cores, _setting("SLURM_CPUS_ON_NODE") or cores)
+    allowed = min(allowed, cores, _setting("SLURM_CPUS_PER_TASK") or cores)
     if MPI.COMM_WORLD.size > 1:
-        neighbours = _setting("OMPI_COMM_WORLD_LOCAL_SIZE") or _setting("MPI_LOCALNRANKS")
-        # A mask wider than one core may be shared: a socket, or a whole allocation.
-        fair = max(allowed // neighbours, 1) if neighbours else 1
-        allowed = min(
-            allowed, _setting("SLURM_CPUS_PER_TASK") or _setting("OMP_NUM_THREADS") or fair
-        )
-        allowed = min(allowed, max(cores // (neighbours or 1), 1))
+        neighbours = _ranks_on_node()
+        if not _setting("SLURM_CPUS_PER_TASK") and not _setting("OMP_NUM_THREADS"):
+            # A mask wider than one core may be shared: a socket, or a whole allocation.
+            allowed = allowed // neighbours if neighbours else 1
+        allowed = max(min(allowed, cores // (neighbours or 1)), 1)
     return min(allowed, _setting("OMP_NUM_THREADS") or allowed)
 
 
@@ -57,6 +59,13 @@ def _pool() -> ThreadPoolExecutor:
 
 # A forked child has none of its parent's threads.
 os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def _ranks_on_node() -> int:
+    # srun writes 128(x3),64 for four nodes.
+    counts = re.findall(r"(?:^|,)(\d+)", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    local = _setting("OMPI_COMM_WORLD_LOCAL_SIZE") or _setting("MPI_LOCALNRANKS")
+    return local or max(map(int, counts), default=0)
 
 
 def _setting(variable: str) -> int:
