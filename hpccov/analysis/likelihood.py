@@ -136,7 +136,10 @@ def _first_guess(
 def _predecessors(places: np.ndarray) -> np.ndarray:
     """Return rows of the nearest earlier points of some, padded with -1, each before its own."""
     count = len(places)
-    chosen = np.arange(0, count, -(-count // _MOST_FACTORS))
+    # Of too many, all the first are kept, since they alone see the long scales.
+    head = min(count, _MOST_FACTORS // 4)
+    rest = np.linspace(head, count, min(count, _MOST_FACTORS) - head, endpoint=False)
+    chosen = np.r_[np.arange(head), rest.round().astype(int)]
     groups = np.full((len(chosen), NEIGHBOURS + 1), -1)
     groups[:, -1], start = chosen, 0
     while start < count:

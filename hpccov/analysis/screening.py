@@ -16,7 +16,7 @@ THRESHOLD = 6.0
 FEWEST_STATIONS = 20
 """Fewer cannot vouch for one another."""
 
-_ROUNDS = 10
+_ROUNDS = 30
 _FITS = 3
 _MOST_SUSPECTS = 0.05
 # The fit is made again if the values dropped held this share of its squared misses.
@@ -84,36 +84,42 @@ def _buddy_check(
     floor: np.ndarray | float,
     comm: MPI.Intracomm,
 ) -> np.ndarray:
-    misses, kept = np.full(len(used), np.nan), used.copy()
+    misses, kept, due = np.full(len(used), np.nan), used.copy(), used.copy()
     for _ in range(_ROUNDS):
         data, rows = network.sites(kept, offset), np.flatnonzero(kept)
-        miss, variance, near = _left_out(data, fit, comm)
-        own = network.departures[rows] - offset - (data.values - miss)[data.site_of]
-        own /= np.maximum(np.sqrt(variance)[data.site_of], np.broadcast_to(floor, len(used))[rows])
-        worst = np.zeros(len(miss) + 1)
-        np.maximum.at(worst, data.site_of, abs(own))
-        # A bad value makes its neighbours miss too, so only the worst of them goes at a time.
-        gross = np.flatnonzero(abs(own) > threshold)
-        gross = gross[abs(own[gross]) >= worst[near[data.site_of[gross]]].max(axis=1)]
-        if not gross.size:
+        tree = cKDTree(data.scaled(fit.flattening))
+        expected, spread = np.full((2, len(data.values)), np.nan)
+        asked = np.unique(data.site_of[due[rows]])
+        expected[asked], spread[asked] = _predicted(data, tree, asked, fit, comm)
+        own = network.departures[rows] - offset - expected[data.site_of]
+        own /= np.maximum(spread[data.site_of], np.broadcast_to(floor, len(used))[rows])
+        over = np.flatnonzero(abs(own) > threshold)
+        if not over.size:
             break
+        # A bad value makes its neighbours miss too, so only the worst of them goes at a time.
+        worst, near = np.zeros(len(spread)), _nearest(tree, data.site_of[over])
+        np.maximum.at(worst, data.site_of[over], abs(own[over]))
+        gross = over[abs(own[over]) >= worst[near].max(axis=1)]
         misses[rows[gross]], kept[rows[gross]] = own[gross], False
+        due[rows] = np.isin(data.site_of, near)
     return misses
 
 
-def _left_out(
-    data: Sites, fit: Fit, comm: MPI.Intracomm
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each station's miss when left out, its variance, and the stations consulted."""
-    places, count = data.scaled(fit.flattening), len(data.values)
-    noise = np.full(count, (fit.error or 0) ** 2) if data.noise is None else data.noise
-    tree, found = cKDTree(places), np.zeros((count, 3))
-    near = np.zeros((count, min(NEIGHBOURS + 1, count)), np.int32)
-    mine = np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+def _nearest(tree: cKDTree, sites: np.ndarray) -> np.ndarray:
+    """Return each site's neighbours, and last itself."""
+    return tree.query(tree.data[sites], list(range(min(NEIGHBOURS + 1, tree.n), 0, -1)))[1]
+
+
+def _predicted(
+    data: Sites, tree: cKDTree, sites: np.ndarray, fit: Fit, comm: MPI.Intracomm
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return what their neighbours expect at some sites, and the usual size of a miss."""
+    noise = np.full(tree.n, (fit.error or 0) ** 2) if data.noise is None else data.noise
+    found = np.zeros((len(sites), 3))
+    mine = np.array_split(np.arange(len(sites)), comm.size)[comm.rank]
     for rows in np.split(mine, range(_ROWS, len(mine), _ROWS)):
-        near[rows] = tree.query(places[rows], list(range(near.shape[1], 0, -1)))[1]
-        groups = near[rows].astype(np.int64)
+        groups = _nearest(tree, sites[rows]).astype(np.int64)
         found[rows] = kriging.predict(data.places, data.values, noise, groups, fit.terms)[:, :3]
     comm.Allreduce(MPI.IN_PLACE, found)
-    comm.Allreduce(MPI.IN_PLACE, near)
-    return found[:, 0], found[:, 1] * found[:, 2].clip(1, _MOST_LENIENCY**2), near
+    miss, variance, discord = found.T
+    return data.values[sites] - miss, np.sqrt(variance * discord.clip(1, _MOST_LENIENCY**2))

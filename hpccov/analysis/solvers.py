@@ -58,7 +58,13 @@ class _Shell:
     """What PETSc calls, by these names."""
 
     def __init__(self, operator: Operator) -> None:
-        self._operator = operator
+        self._operator, self._scale, self._shift = operator, 1.0, 0.0
+
+    def scale(self, matrix: Any, factor: float) -> None:
+        self._scale, self._shift = factor * self._scale, factor * self._shift
+
+    def shift(self, matrix: Any, amount: float) -> None:
+        self._shift += amount
 
     def mult(self, matrix: Any, x: Any, y: Any) -> None:
         self._multiply(self._operator, x, y)
@@ -66,11 +72,12 @@ class _Shell:
     def multTranspose(self, matrix: Any, x: Any, y: Any) -> None:
         self._multiply(self._operator.T, x, y)
 
-    @staticmethod
-    def _multiply(operator: Operator, x: Any, y: Any) -> None:
+    def _multiply(self, operator: Operator, x: Any, y: Any) -> None:
         # A solver reports NaN itself, and an error raised through C would not reach all ranks.
         field = np.array(x.array_r).reshape(operator.domain.local_shape)
-        y.array[...] = operator.apply(field, check=False).ravel()
+        y.array[...] = self._scale * operator.apply(field, check=False).ravel()
+        if self._shift:
+            y.axpy(self._shift, x)
 
 
 def _require_operator(operator: object) -> None:

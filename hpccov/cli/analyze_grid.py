@@ -65,7 +65,7 @@ class OutputGrid:
         return f"{name}_analysis" if name in taken else name
 
     def coverage(self, analysis: np.ndarray) -> dict[str, Any]:
-        """Return the shape, the count of missing points and the range, for a summary. Collective."""
+        """Return the shape, the count of missing points and the range. Collective."""
         comm, present = self.grid.comm, analysis[~np.isnan(analysis)]
         count = comm.allreduce(present.size)
         found = {"shape": list(self.grid.shape), "missing": math.prod(self.grid.shape) - count}
@@ -278,6 +278,3 @@ def axis_of(field: Field, axis: int, units: str) -> np.ndarray:
         theirs.value / ours.value if theirs and ours else 1
     )
     return values[field.grid.local_slices[axis]].reshape(-1, *[1] * (field.grid.ndim - 1 - axis))
-
-
-_axis_of = axis_of

@@ -12,7 +12,6 @@ from hpccov.analysis import network
 from hpccov.analysis.screening import THRESHOLD
 from hpccov.analysis.variational import ITERATIONS, TOLERANCE
 from hpccov.cli import hybrid_flags
-from hpccov.cli.analyze_weighted import _coverage
 from hpccov.cli.report import Progress, Stopwatch, warn
 from hpccov.cli.variational_problem import Outcome, Problem
 from hpccov.cli.variational_setting import Setting, setting_of
@@ -179,10 +178,15 @@ def _account(
         }
         for n in gross[np.argsort(-abs(outcome.misses[gross]), kind="stable")][:_MOST_LISTED]
     ]
+    if uses_levels(args) and not space.has_levels and found.vertical_units.lower().endswith("pa"):
+        levels = np.array(found.vertical, float)
+        if np.fmax.reduce(levels, None) > 1.5 * np.fmin.reduce(levels, None):
+            warn("the observations are on several levels, and the analysis on one: see --level")
     if gross.size:
         warn(f"the gross-error check dropped {len(gross)} of {len(status)} observations")
     before = columns["background_departure"][used]
-    if len(before) > 2 and abs(before.mean()) > 5 * max(before.std(), outcome.errors.max()):
+    usual = 5 * max(before.std(), outcome.errors.max())
+    if args.background and len(before) > 2 and abs(before.mean()) > usual:
         warn(f"the observations exceed the background by {before.mean():.6g}: are the units alike?")
     for name in ("background_departure", "analysis_departure"):
         cells = columns[name][used]
@@ -240,4 +244,4 @@ def _write(
         from hpccov.cli.variational_picture import draw
 
         draw(args.picture, setting, name, units, (analysis, increment), columns, result)
-    return _coverage(analysis, output, problem.comm) | {"variable": name}
+    return output.coverage(analysis) | {"variable": name}

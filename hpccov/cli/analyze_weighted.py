@@ -234,10 +234,6 @@ def _error_maps(
     }
 
 
-def _coverage(analysis: np.ndarray, grid: OutputGrid, comm: MPI.Intracomm) -> dict[str, Any]:
-    return grid.coverage(analysis)
-
-
 def _cross_validated(
     args: argparse.Namespace, space: Space, cell: float, folds: np.ndarray, comm: MPI.Intracomm
 ) -> dict[str, Any]:

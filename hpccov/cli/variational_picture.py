@@ -55,7 +55,7 @@ def draw(
             middle.set(xlim=left.get_xlim(), ylim=left.get_ylim())
             middle.plot(*used[:: -(-len(used) // _MOST_DOTS)].T, "k.", markersize=1, label="used")
             middle.plot(*gross.T, "x", color="limegreen", label="dropped")
-            middle.legend(loc="upper left", fontsize=8)
+            middle.legend(loc="lower left", fontsize=8)
         right.semilogy(np.maximum(result.cost, 1e-30), label="cost")
         right.semilogy(np.maximum(result.gradient, 1e-30), label="gradient")
         right.set(title="convergence", xlabel="iteration")

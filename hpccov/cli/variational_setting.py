@@ -12,9 +12,10 @@ import numpy as np
 from mpi4py import MPI
 
 from hpccov.cli import options, stream
-from hpccov.cli.analyze_grid import OutputGrid, _axis_of, output_grid
+from hpccov.cli.analyze_grid import OutputGrid, axis_of, output_grid
 from hpccov.cli.analyze_space import Space
-from hpccov.cli.hybrid_flags import EnsemblePart, HybridRecipe
+from hpccov.cli.hybrid_flags import EnsemblePart
+from hpccov.covariance.covariance import Covariance
 from hpccov.covariance.ensemble import EnsembleCovariance
 from hpccov.errors import InputError
 from hpccov.io import ensemble as ensembles
@@ -26,6 +27,7 @@ from hpccov.io.observations import Observations
 from hpccov.io.recipe import ModelRecipe, Recipe
 from hpccov.io.source import Source, open_source
 from hpccov.io.units import unit_of
+from hpccov.operator import Operator
 from hpccov.parallel.failure import together
 from hpccov.parallel.gradient import gradient
 from hpccov.parallel.grid import Grid
@@ -35,7 +37,7 @@ _GRID_FLAGS = ("axes", "coords", "spacing", "periodic", "levels")
 
 @dataclass
 class Setting:
-    """`covariance` is that of --model, with any ensemble. Without one, `ensemble` stands apart."""
+    """`covariance` is that of --model, if there is one, with any `ensemble` added."""
 
     space: Space
     output: OutputGrid
@@ -56,6 +58,20 @@ class Setting:
         if self.output.field and self.output.field.plane.origin == "2-D x and y":
             steps[-2:] = (step / (self.space.unit_metres or 1) for step in grid.spacing[-2:])
         return grid.with_spacing(steps)
+
+
+class _ByLevel(Operator):
+    """A horizontal covariance on each level of a grid."""
+
+    def __init__(self, covariance: Covariance, grid: Grid) -> None:
+        self.domain = self.codomain = grid
+        self._flat, self.std, self.mask = covariance, covariance.std, covariance.mask
+
+    def _forward(self, x: np.ndarray) -> np.ndarray:
+        return self._flat._forward(x)
+
+    def _transpose(self, y: np.ndarray) -> np.ndarray:
+        return self._flat._forward(y)
 
 
 def setting_of(
@@ -158,12 +174,11 @@ def _on_file(
     part: EnsemblePart | None,
     inputs: list[Any],
 ) -> Setting:
-    recipe = HybridRecipe(recipe, part) if recipe and part else recipe
     modelled = recipe.field(source, name) if recipe else None
     hints = modelled.axes.hints if modelled else options.hints_from(args)
     axes = Axes(source, source.variable(name), hints)
     at = ensembles.selection(axes, options.assignments(args.select, "--select", "time=0"))
-    roles = modelled.roles if modelled else _roles(args, found, axes, at, part)
+    roles = max(modelled.roles if modelled else "", _roles(args, found, axes, at, part), key=len)
     if "t" in roles:
         raise InputError(f"{args.model} correlates times, and an analysis is at one time")
     field = Field(source, name, hints, roles, at)
@@ -190,11 +205,17 @@ def _on_file(
             if np.isinf(setting.background).any():
                 raise field.axes.error("is infinite at some points")
         present = ~np.isnan(setting.background)
-    if recipe and modelled:
-        present = present if recipe.masks_missing_points else None
-        setting.covariance = recipe.covariance(modelled, number_at(modelled, at), present)
-    elif part:
+    if part:
         setting.part, setting.ensemble = part, part.covariance(part.members(field), at)
+    if recipe and modelled:
+        flat = modelled.roles != roles
+        if present is not None:
+            present = np.asarray(present.any(axis=0)) if flat else present
+        mask = present if recipe.masks_missing_points else None
+        static = recipe.covariance(modelled, number_at(modelled, at), mask)
+        setting.covariance = _ByLevel(static, field.grid) if flat else static
+        if part and setting.ensemble:
+            setting.covariance = part.hybrid(static, setting.ensemble)
     return setting
 
 
@@ -205,7 +226,7 @@ def _roles(
     at: dict[str, int],
     part: EnsemblePart | None,
 ) -> str:
-    """Return the axes of an analysis that no model has settled."""
+    """Return the axes that the analysis needs, whatever its model."""
     level, sizes = axes.dim_if_clear("z"), axes.variable.sizes
     stacked = level is not None and level not in at and sizes[level] > 1
     placed = found.positions.shape[1] == 3 or found.vertical is not None
@@ -225,11 +246,11 @@ def _coordinates(field: Field, space: Space) -> list[np.ndarray]:
         x, y, _ = np.moveaxis(field.plane.positions(field.tile), -1, 0) / (space.unit_metres or 1)
         flat = [y, x]
     else:
-        flat = [_axis_of(field, axis, metres) for axis in (ndim - 2, ndim - 1)]
+        flat = [axis_of(field, axis, metres) for axis in (ndim - 2, ndim - 1)]
     if not space.has_levels:
         return flat
     if (name := field.axes.hints.levels) is None:
-        return [_axis_of(field, 0, space.level_units or ""), *flat]
+        return [axis_of(field, 0, space.level_units or ""), *flat]
     theirs, ours = (
         unit_of(u or "") for u in (field.source.variable(name).text("units"), space.level_units)
     )

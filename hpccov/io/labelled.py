@@ -21,6 +21,10 @@ _STORAGE = (
 )
 
 
+class _OtherGrid(InputError):
+    """An array that does not lie on an operator's grid."""
+
+
 def grid_from_xarray(array: Any, axes: str = "yx", dims: Mapping[str, str] | None = None) -> Grid:
     """Return the grid of a DataArray's `axes`: "yx", "zyx", "tyx" or "tzyx".
 
@@ -34,7 +38,7 @@ def grid_from_xarray(array: Any, axes: str = "yx", dims: Mapping[str, str] | Non
 def apply_xarray(
     operator: Operator, array: Any, axes: str | None = None, dims: Mapping[str, str] | None = None
 ) -> Any:
-    """Apply an operator from a grid to itself to a DataArray, or to each field of a Dataset.
+    """Apply an operator from a grid to itself to a DataArray, or to a Dataset's fields on it.
 
     The result has the same dimensions, order and coordinates. Dimensions that are not among the
     grid's `axes` are a batch. Missing points count as 0 and stay missing.
@@ -45,16 +49,27 @@ def apply_xarray(
     if grid.comm.size > 1:
         raise InputError("xarray works on one process: make the grid with grid_from_xarray")
     if hasattr(array, "data_vars"):
-        fields = {name: v for name, v in array.data_vars.items() if v.ndim >= grid.ndim}
-        return array.assign({n: apply_xarray(operator, v, axes, dims) for n, v in fields.items()})
+        results, refusal = {}, InputError("the Dataset holds no variable")
+        for key, item in array.data_vars.items():
+            try:
+                results[key] = apply_xarray(operator, item, axes, dims)
+            except _OtherGrid as error:
+                refusal = error
+        if not results:
+            raise refusal
+        return array[list(results)].assign(results)
     source, name = _source(array)
     hints = Hints(dict(dims or {}))
-    if axes is None:
-        flat = Axes(source, source.variables[name], hints).dim_if_clear("z") is None
-        axes = "tyx" if grid.ndim == 3 and flat else "tzyx"[-grid.ndim :]
-    field = Field(source, name, hints, one_of("axes", axes, _AXES))
+    roles = None if axes is None else one_of("axes", axes, _AXES)
+    try:
+        if roles is None:
+            flat = Axes(source, source.variables[name], hints).dim_if_clear("z") is None
+            roles = "tyx" if grid.ndim == 3 and flat else "tzyx"[-grid.ndim :]
+        field = Field(source, name, hints, roles)
+    except InputError as error:
+        raise _OtherGrid(str(error)) from None
     if field.grid.shape != grid.shape:
-        raise field.axes.error(f"has a grid of {field.grid.shape}; the operator's is {grid.shape}")
+        raise _OtherGrid(f"{name} has a grid of {field.grid.shape}; the operator's is {grid.shape}")
 
     values = field.read(0, field.layout.count)
     missing = np.isnan(values)

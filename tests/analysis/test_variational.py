@@ -103,7 +103,9 @@ def petsc_solves(comm):
     np.testing.assert_allclose(
         field.array, (covariance @ b.array.reshape(grid.local_shape)).ravel()
     )
-    matrix.shift(0.5)
+    matrix.scale(2)
+    matrix.shift(1)
+    matrix.scale(0.5)
     solver = petsc.KSP().create(comm)
     solver.setOperators(matrix)
     solver.setType("cg")

@@ -183,6 +183,19 @@ def test_levels_and_land():
     ]
 
 
+def test_a_horizontal_model_on_levels_that_follow_the_ground():
+    heights = np.array([10.0, 500, 2000])[:, None, None] + 40 * np.indices(SHAPE)[1]
+    gridded("background.nc", "lev", 0 * heights, h=("lev lat lon", heights / 1e3, {"units": "km"}))
+    # The ground is 200 m high at 3°W.
+    table("obs.csv", lat=[45], lon=[-3], **{"height (m)": [700]}, t=[2])
+    with open("model.toml", "w") as file:
+        file.write('[[shape]]\nlength = "200km"\n')
+    flags = "--model", "model.toml", "--levels", "h", "--vertical", "height", "--error", 1
+    succeed(*ON_BACKGROUND, *flags)
+    found = files.read("out.nc", "t")
+    np.testing.assert_allclose(found[:, 5, 5], [0, 1, 0], atol=1e-3)
+
+
 def test_fitting_screening_and_cross_validation():
     lat, lon, _ = stations(150)
     values = 1010 + 5 * np.sin(lat / 2) * np.cos(lon / 3)

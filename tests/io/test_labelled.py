@@ -31,7 +31,7 @@ def test_it_agrees_with_the_command_and_keeps_the_labels(tmp_path, axes):
     xr.testing.assert_identical(result * 0, array * 0)
     np.testing.assert_allclose(result, files.read(tmp_path / "out.nc", "t"), atol=1e-12)
     both = apply_xarray(covariance, xr.Dataset({"t": array, "profile": array.lev}))
-    xr.testing.assert_identical(both.t, result)
+    xr.testing.assert_identical(both, result.to_dataset())
 
 
 def test_a_repeated_meridian_and_packing(tmp_path):
