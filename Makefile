@@ -5,7 +5,7 @@
 PYTHON ?= python3
 WHEELS := .venv
 FULL := .venv-full
-PACKAGES := openmpi-bin python3-mpi4py python3-h5py-mpi python3-petsc4py python3-venv \
+PACKAGES := openmpi-bin python3-mpi4py python3-h5py python3-h5py-mpi python3-petsc4py python3-venv \
 	netcdf-bin git slurmctld slurmd slurm-client munge iproute2
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 

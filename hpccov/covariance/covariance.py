@@ -65,16 +65,16 @@ class Covariance(InPlaceOperator):
         recipe.scratch.release()
 
     def _forward_steps(self, x: np.ndarray, out: np.ndarray) -> Steps:
-        fields, parts = self._multigrid.arrays(out)
-        yield from self._multigrid.transpose(x, fields, parts)
-        for term, part in zip(self._model.terms, parts, strict=True):
+        arrays = self._multigrid.arrays(out)
+        yield from self._multigrid.transpose(x, arrays)
+        for term, part in zip(self._model.terms, arrays.parts, strict=True):
             if term.lobes:
                 noise = term.lobes._transpose(part)
                 term.weight.multiply(noise, noise)
                 part[...] = term.lobes._forward(noise)
             elif not self._model.unweighted:
                 term.weight.multiply(part, part)
-        yield from self._multigrid.forward(fields, parts)
+        yield from self._multigrid.forward(arrays)
 
     def _transpose_steps(self, y: np.ndarray, out: np.ndarray) -> Steps:
         return self._forward_steps(y, out)

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,12 @@ class Generation:
     children: list[tuple[Transfer, Generation]] = field(default_factory=list)
 
 
+class Arrays(NamedTuple):
+    fields: dict[Generation, np.ndarray]
+    parts: list[np.ndarray]
+    """One for each term. A generation's first term has the generation's own array."""
+
+
 class Multigrid:
     """Applies G and Gᵀ in place, to the arrays that `arrays` hands out."""
 
@@ -33,7 +40,6 @@ class Multigrid:
     ) -> None:
         self._recipe, self._scale = recipe, scale
         self._filters = [term.filter for term in terms]
-        self._shapes = [term.grid.local_shape for term in terms]
         self._root = Generation()
         self.edges: list[tuple[Levels, Levels]] = []
         """The (fine, coarse) generations of each transfer."""
@@ -51,60 +57,55 @@ class Multigrid:
         # A transfer can scale as it reads, which saves a pass; but NaN in a hole must go first.
         self._scales_first = bool(self._root.terms) or holes
 
-    def arrays(self, finest: np.ndarray) -> tuple[dict[Generation, np.ndarray], list[np.ndarray]]:
-        """Return an array for each generation, and one for each term.
-
-        A generation's first term has the generation's own array, and `finest` is the root's.
-        """
+    def arrays(self, finest: np.ndarray) -> Arrays:
+        """Return the arrays for one apply, with `finest` as the root's."""
         batch, recipe = finest.shape[: -self._recipe.grid.ndim], self._recipe
-        fields, parts = {self._root: finest}, [finest] * len(self._shapes)
+        fields, parts = {self._root: finest}, [finest] * len(self._filters)
         for generation in self._tree.values():
             for transfer, child in generation.children:
-                fields[child] = recipe.scratch.take(
-                    child, batch + transfer.coarse.local_shape, recipe.dtype
-                )
+                shape = batch + transfer.coarse.local_shape
+                fields[child] = recipe.scratch.take(child, shape, recipe.dtype)
         for generation, own in fields.items():
-            for n in generation.terms:
-                first = n == generation.terms[0]
-                parts[n] = (
-                    own if first else recipe.scratch.take(("term", n), own.shape, recipe.dtype)
-                )
-        return fields, parts
-
-    def transpose(
-        self, x: np.ndarray, fields: dict[Generation, np.ndarray], parts: list[np.ndarray]
-    ) -> Steps:
-        """Write Gᵀ x to `parts`."""
-
-        def down(generation: Generation, values: np.ndarray, scale: Scale | None) -> Steps:
-            def branch(transfer: Transfer, child: Generation) -> Steps:
-                yield from transfer.restrict(values, fields[child], scale)
-                yield from down(child, fields[child], None)
-
-            # All have read `values` by their first pause, so the term that overwrites it is last.
-            works = [branch(*edge) for edge in generation.children]
-            works += [self._filters[n].transpose(values, parts[n]) for n in generation.terms[::-1]]
-            return side_by_side(works)
-
-        if not self._scales_first:
-            return down(self._root, x, self._scale)
-        self._scale.multiply(x, fields[self._root])
-        return down(self._root, fields[self._root], None)
-
-    def forward(self, fields: dict[Generation, np.ndarray], parts: list[np.ndarray]) -> Steps:
-        """Write G `parts` to the root's array."""
-
-        def up(generation: Generation, scale: Scale | None) -> Steps:
-            total = fields[generation]
-            works = [up(child, None) for _, child in generation.children]
-            works += [self._filters[n].forward(parts[n], parts[n]) for n in generation.terms]
-            yield from side_by_side(works)
+            for n in generation.terms[:1]:
+                parts[n] = own
             for n in generation.terms[1:]:
-                total += parts[n]
-            for n, (transfer, child) in enumerate(generation.children, 1):
-                adds, last = bool(generation.terms) or n > 1, n == len(generation.children)
-                yield from transfer.prolong(fields[child], total, adds, scale if last else None)
-            if scale and not generation.children:
-                scale.multiply(total, total)
+                parts[n] = recipe.scratch.take(("term", n), own.shape, recipe.dtype)
+        return Arrays(fields, parts)
 
-        return up(self._root, self._scale)
+    def transpose(self, x: np.ndarray, arrays: Arrays) -> Steps:
+        """Write Gᵀ x to the parts."""
+        if not self._scales_first:
+            return self._down(self._root, x, self._scale, arrays)
+        self._scale.multiply(x, arrays.fields[self._root])
+        return self._down(self._root, arrays.fields[self._root], None, arrays)
+
+    def forward(self, arrays: Arrays) -> Steps:
+        """Write G times the parts to the root's array."""
+        return self._up(self._root, self._scale, arrays)
+
+    def _down(
+        self, generation: Generation, values: np.ndarray, scale: Scale | None, arrays: Arrays
+    ) -> Steps:
+        def branch(transfer: Transfer, child: Generation) -> Steps:
+            yield from transfer.restrict(values, arrays.fields[child], scale)
+            yield from self._down(child, arrays.fields[child], None, arrays)
+
+        # All have read `values` by their first pause, so the term that overwrites it is last.
+        works = [branch(*edge) for edge in generation.children]
+        works += [
+            self._filters[n].transpose(values, arrays.parts[n]) for n in generation.terms[::-1]
+        ]
+        return side_by_side(works)
+
+    def _up(self, generation: Generation, scale: Scale | None, arrays: Arrays) -> Steps:
+        total, parts = arrays.fields[generation], arrays.parts
+        works = [self._up(child, None, arrays) for _, child in generation.children]
+        works += [self._filters[n].forward(parts[n], parts[n]) for n in generation.terms]
+        yield from side_by_side(works)
+        for n in generation.terms[1:]:
+            total += parts[n]
+        for n, (transfer, child) in enumerate(generation.children, 1):
+            adds, last = bool(generation.terms) or n > 1, n == len(generation.children)
+            yield from transfer.prolong(arrays.fields[child], total, adds, scale if last else None)
+        if scale and not generation.children:
+            scale.multiply(total, total)

@@ -17,6 +17,7 @@ from hpccov.parallel.failure import together
 from hpccov.parallel.finite import require_finite
 from hpccov.parallel.grid import Grid
 from hpccov.parallel.noise import white_noise
+from hpccov.parallel.scratch import fresh
 from hpccov.parallel.steps import complete
 
 
@@ -73,30 +74,34 @@ class SquareRoot(Operator):
 
     def __init__(self, space: Grid, multigrid: Multigrid, terms: Sequence[Term]) -> None:
         self._multigrid, self._terms, self._ndim = multigrid, terms, space.ndim
-        self._dtype = terms[0].recipe.dtype
+        self._dtype, self._scratch = terms[0].recipe.dtype, terms[0].recipe.scratch
         self._roots = [term.weight.mapped(np.sqrt) for term in terms]
         self.domain: Controls = Controls([(term.parts, term.grid) for term in terms])
         self.codomain = space
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
-        out = np.empty(x.shape[:-1] + self.codomain.local_shape, self._dtype)
-        fields, parts = self._multigrid.arrays(out)
+        out = fresh(x.shape[:-1] + self.codomain.local_shape, self._dtype)
+        arrays = self._multigrid.arrays(out)
         stacks = self.domain.stacks(x)
-        for term, root, part, stack in zip(self._terms, self._roots, parts, stacks, strict=True):
+        for term, root, part, stack in zip(
+            self._terms, self._roots, arrays.parts, stacks, strict=True
+        ):
             noise = np.ascontiguousarray(stack, self._dtype)
             weighted = np.empty_like(noise) if term.lobes else part
             root.multiply(noise, weighted)
             if term.lobes:
                 part[...] = term.lobes._forward(weighted)
-        complete(self._multigrid.forward(fields, parts))
+        complete(self._multigrid.forward(arrays))
         return out
 
     def _transpose(self, y: np.ndarray) -> np.ndarray:
         control = np.empty(y.shape[: -self._ndim] + self.domain.local_shape, self._dtype)
-        fields, parts = self._multigrid.arrays(np.empty(y.shape, self._dtype))
-        complete(self._multigrid.transpose(np.require(y, self._dtype, ["C", "A"]), fields, parts))
+        arrays = self._multigrid.arrays(self._scratch.take("finest", y.shape, self._dtype))
+        complete(self._multigrid.transpose(np.require(y, self._dtype, ["C", "A"]), arrays))
         stacks = self.domain.stacks(control)
-        for term, root, part, stack in zip(self._terms, self._roots, parts, stacks, strict=True):
+        for term, root, part, stack in zip(
+            self._terms, self._roots, arrays.parts, stacks, strict=True
+        ):
             noise = term.lobes._transpose(part) if term.lobes else part
             root.multiply(noise, noise)
             stack[...] = noise.reshape(stack.shape)

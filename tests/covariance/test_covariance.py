@@ -1,3 +1,7 @@
+import gc
+import tracemalloc
+import weakref
+
 import numpy as np
 import pytest
 
@@ -232,8 +236,6 @@ def test_float32_threads_and_in_place_give_the_same(number, monkeypatch):
 
 
 def test_a_repeated_apply_allocates_no_arrays():
-    import tracemalloc
-
     grid = hc.Grid((8, 200, 300), periodic=(False, False, True))
     B = hc.Covariance(
         grid, hc.Mixture([(1, hc.Gaussian(1)), (1, hc.Gaussian(3)), (1, hc.Gaussian(9))])
@@ -245,6 +247,27 @@ def test_a_repeated_apply_allocates_no_arrays():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < x.nbytes / 50
+
+
+def test_an_apply_holds_on_to_neither_input_nor_output():
+    B = hc.Covariance(hc.Grid((20, 30)), hc.Mixture([(1, hc.Gaussian(1)), (1, hc.Gaussian(6))]))
+    gc.disable()
+    try:
+        x = np.ones((20, 30))
+        arrays = [weakref.ref(x), weakref.ref(B @ x)]
+        del x
+        assert [array() for array in arrays] == [None, None]
+    finally:
+        gc.enable()
+
+
+def test_a_result_s_memory_is_not_used_again_while_any_view_of_it_lives():
+    B = hc.Covariance(hc.Grid((200, 300)), hc.Gaussian(3))
+    row = (B @ np.ones((200, 300)))[5]
+    expected = row.copy()
+    for _ in range(4):
+        B @ np.zeros((200, 300))
+    np.testing.assert_array_equal(row, expected)
 
 
 def refusals(comm):
