@@ -82,13 +82,13 @@ def _impulse_tests(covariance: Covariance) -> dict[str, Test]:
     for point, response in _responses(covariance, points):
         correlation = response / np.where(inside, std, np.inf) / _value_at(grid, std, point)
         variances.append(_verdict(abs(_value_at(grid, correlation, point) - 1), limit, at=point))
-        if largest(grid, [np.abs(correlation[coast]).max(initial=0)])[0] < 1e-3:
+        # A coast cuts a response short, and negative lobes can cancel its second moment.
+        flaws = [np.abs(correlation[coast]).max(initial=0), -correlation.min(initial=0)]
+        if largest(grid, flaws).max() < 1e-3:
             widths += _width_tests(covariance, correlation, point)
     return {
         "variance": _worst(variances, "no point that was tried has any variance"),
-        "width": _worst(
-            widths, "each response meets an edge or a changing tensor, or is too narrow"
-        ),
+        "width": _worst(widths, "no response is wide, even, positive and clear of edges"),
     }
 
 

@@ -24,9 +24,9 @@ POINTS = [(2, y, x) for y in (18, 50, 82) for x in (18, 50, 82)]
 MODEL = f"""\
 # Correlations reach far along surfaces of potential temperature, and little across them.
 [[shape]]
-length = "800m"
-vertical_length = "2levels"
-across_gradient = {{ var = "{VARIABLE}", change = 0.03, most = 2.5, smoothing = "300m" }}
+length = "650m"
+vertical_length = "1.2levels"
+across_gradient = {{ var = "{VARIABLE}", change = 0.015, most = 2.8, smoothing = "450m" }}
 """
 
 

@@ -21,7 +21,7 @@ def draw(path: Path, name: str, points: list[tuple[int, int, int]], picture: Pat
             source.values(n, (slice(level, level + 1),))[0] for n in names
         )
         cut = (slice(None), slice(row, row + 1))
-        theta_cut, correlation_cut = (source.values(n, cut)[:, 0] for n in names[:2])
+        correlation_cut, smoothed_cut = (source.values(n, cut)[:, 0] for n in names[1:])
         ground = source.values("surface_altitude", cut[1:])[0]
         above = source.values("level_height")
         heights = above[:, None] + source.values("sigma")[:, None] * ground
@@ -48,17 +48,17 @@ def draw(path: Path, name: str, points: list[tuple[int, int, int]], picture: Pat
         "b": (
             correlation,
             strength,
-            "B applied to nine impulses (+), with θ contours",
+            "B applied to impulses (+), on smoothed θ",
             "correlation",
         ),
-        "c": (smoothed, warmth, "B θ / B 1: smoothed, with its fronts kept", "θ (K)"),
+        "c": (smoothed, warmth, "B θ / B 1: smoothed along its contours", "θ (K)"),
     }
     for key, (values, style, title, label) in maps.items():
         filled = panels[key].contourf(x, y, values, **style)
         panels[key].set(aspect=1, xlabel="x (km)", ylabel="y (km)")
         panels[key].set_title(title, fontsize=11)
         figure.colorbar(filled, label=label, shrink=0.7, format="%.1f")
-    panels["b"].contour(x, y, theta, 7, colors="0.45", linewidths=0.5)
+    panels["b"].contour(x, y, smoothed, 14, colors="0.45", linewidths=0.5)
     panels["b"].plot([x[p[2]] for p in points], [y[p[1]] for p in points], "+", color="orange")
     panels["b"].axhline(y[row], color="k", linestyle="--", linewidth=0.7)
 
@@ -66,13 +66,13 @@ def draw(path: Path, name: str, points: list[tuple[int, int, int]], picture: Pat
     figure.colorbar(
         section.contourf(along, heights, correlation_cut, **strength), label="correlation", pad=0.01
     )
-    section.contour(along, heights, theta_cut, 30, colors="0.45", linewidths=0.5)
+    section.contour(along, heights, smoothed_cut, 40, colors="0.45", linewidths=0.5)
     section.fill_between(x, ground.min() - 30, ground, color="tan")
     columns = [p[2] for p in points if p[1] == row]
     section.plot(x[columns], heights[level, columns], "+", color="orange")
     section.set(
-        xlabel="x (km)", ylabel="altitude (m)", ylim=(ground.min() - 30, ground.max() + 200)
+        xlabel="x (km)", ylabel="altitude (m)", ylim=(ground.min() - 30, ground.max() + 150)
     )
-    section.set_title("Section along the dashed line, with θ contours", fontsize=11)
+    section.set_title("Section along the dashed line, with contours of smoothed θ", fontsize=11)
     figure.supxlabel("Data: Met Office Unified Model, from iris-sample-data", fontsize=8, x=0.85)
     save(figure, picture, [path])

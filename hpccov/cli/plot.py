@@ -17,6 +17,7 @@ from hpccov.io.axes import Axes
 from hpccov.io.coordinates import unwrapped
 from hpccov.io.plane import Plane, Tile
 from hpccov.io.source import Source, open_source
+from hpccov.io.units import unit_of
 from hpccov.io.variable import Variable
 from hpccov.parallel.atomic import atomic_output
 from hpccov.parallel.failure import communicator, together
@@ -139,7 +140,8 @@ def _frame(panel: Any, plane: Plane, tile: Tile) -> tuple[np.ndarray, np.ndarray
         )
         units = "index" if coordinate is None else coordinate.text("units")
         panel.set(**{f"{name}label": f"{dim} ({units})" if units else dim})
-        if coordinate is not None and name == "y" and coordinate.text("positive") == "down":
+        unit, positive = unit_of(units), coordinate.text("positive") if coordinate else ""
+        if name == "y" and (positive == "down" or (unit and unit.kind == "pressure")):
             panel.invert_yaxis()
         lines.append(line)
     return lines[1], lines[0]

@@ -63,6 +63,11 @@ class Axes:
         self.lat, self.lon = self._locators(rotated=False)
         self.rotated = self._locators(rotated=True)
         self.y, self.x = self._horizontal()
+        # --axes may have chosen another plane than the one that they describe.
+        if not self._describe_plane(self.lat, self.lon):
+            self.lat = self.lon = None
+        if not self._describe_plane(*self.rotated):
+            self.rotated = None, None
         for dim, role in self.roles.items():
             horizontal = {self.y: "y", self.x: "x"}
             self.roles[dim] = horizontal.get(dim, "?" if role in ("x", "y") else role)
@@ -147,6 +152,15 @@ class Axes:
         if len(dims) > 2:
             dims = [d for d in dims if sizes[d] > 1 and self.roles[d] != "z"][-2:]
         return tuple(dims) or None
+
+    def lone_latitude(self) -> Variable | None:
+        """Return the single latitude of a section along a parallel, if the file has it."""
+        single = (v for v in self.neighbours() if set(v.shape) <= {1})
+        return next((v for v in single if _evidence(v, "latitude")), None)
+
+    def _describe_plane(self, lat: Variable | None, lon: Variable | None) -> bool:
+        pairs = [(v, own) for v, own in ((lat, self.y), (lon, self.x)) if v is not None]
+        return all(set(self.spatial_dims(v) or ()) in ({own}, {self.y, self.x}) for v, own in pairs)
 
     def _role_of(self, dim: str) -> str:
         for role, given in self._given.items():
@@ -265,9 +279,11 @@ def _evidence(variable: Variable, which: str) -> int:
     pattern, compass = (
         (LATITUDE, "n(orth)?") if which == "latitude" else (LONGITUDE, "e(ast)?|w(est)?")
     )
+    axis = "y" if which == "latitude" else "x"
     described = (
         re.fullmatch(rf"(deg(ree)?s?|°)[_ ]?({compass})", units) is not None
         or variable.text("standard_name").removeprefix("grid_") == which
         or variable.text("long_name").lower() == which
+        or (units in ("deg", "degree", "degrees") and axis in (name, variable.text("axis").lower()))
     )
     return described + bool(pattern.fullmatch(name) or re.fullmatch(f"s?r{which[:3]}", name))

@@ -28,7 +28,11 @@ KINDS_OF_LENGTH["x"] = units.HORIZONTAL
 _LENGTH_KEYS = {"t": "time_length", "z": "vertical_length", "y": "y_length", "x": "x_length"}
 _UNIT_KEYS = {"t": "time_unit", "z": "vertical_unit", "y": "unit", "x": "unit"}
 _ENTRIES = ["".join(pair) for pair in combinations_with_replacement("xyzt", 2)]
-_OPTIONS = {"gaussian": (), "matern": ("nu",), "hypergaussian": ("tail", "dispersion", "nodes")}
+_OPTIONS = {
+    "gaussian": (),
+    "matern": ("nu", "fit_tolerance"),
+    "hypergaussian": ("tail", "dispersion", "nodes"),
+}
 _SHAPE_KEYS = (
     *("kind", "weight", "length", *reversed(_LENGTH_KEYS.values()), "aspect", "helmholtz"),
     *("along_wind", "across_gradient", "moving_with_wind"),
@@ -164,6 +168,7 @@ def _term(shape: Table, folder: Path) -> Term:
             if key in shape and other != kind:
                 raise InputError(f'{shape.name(key)} needs kind = "{other}"')
     options = {key: shape.number(key, 0) for key in ("nu", "tail")}
+    options["tolerance"] = shape.number("fit_tolerance", 1e-6, 0.5)
     options["nodes"] = shape.get("nodes", int)
     if "dispersion" in shape:
         try:

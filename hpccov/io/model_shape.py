@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,9 @@ from hpccov.io.source import Source
 from hpccov.io.units import Quantity, parse_unit
 from hpccov.parallel.gradient import gradient
 from hpccov.parallel.grid import Grid
+from hpccov.parallel.memory import require_memory
 from hpccov.shapes import flow
-from hpccov.shapes.gaussian import Gaussian, Mixture, Shape, checked_aspect
+from hpccov.shapes.gaussian import Gaussian, Mixture, Shape, checked_aspect, dimensions
 from hpccov.shapes.hypergaussian import HyperGaussian
 from hpccov.shapes.matern import Matern
 from hpccov.shapes.side_lobes import Helmholtz
@@ -144,11 +146,18 @@ class ModelOnGrid:
         if any(np.ndim(entry) == 0 and np.isinf(entry) for entry in entries.values()):
             raise InputError(f"{term.name} cannot follow the flow with an infinite length")
         shape = np.broadcast_shapes(*map(np.shape, entries.values()))
+        self._afford_tensors(shape)
         tensor = np.zeros((*shape, len(roles), len(roles)))
         for (i, j), entry in entries.items():
             tensor[..., i, j] = tensor[..., j, i] = entry
         with self._checking(f"{term.name}:"):
             return checked_aspect(tensor)
+
+    def _afford_tensors(self, shape: tuple[int, ...]) -> None:
+        # The field of tensors that is being made, and the covariance's own in cells.
+        needed = 2 * 8 * self.grid.ndim**2 * prod(shape)
+        what = f"a varying tensor for {self.field.variable}"
+        require_memory(self.grid.comm, needed, what, "run on more nodes")
 
     def _wind(self, wind: Wind) -> tuple[np.ndarray, np.ndarray]:
         # A missing wind, over land or under ground, is a calm.
@@ -156,6 +165,7 @@ class ModelOnGrid:
         u, v = (np.where(np.isnan(part), 0.0, part) for part in (u, v))
         variable = self._source_of(wind.u).variable(wind.u.var)
         along_y, along_x = wind_along_axes(self.field, u, v, variable, wind.relative_to)
+        self._afford_tensors(along_x.shape)
         return along_x, along_y
 
     def _smoothed(self, values: np.ndarray, length: Quantity | None) -> np.ndarray:
@@ -181,6 +191,7 @@ class ModelOnGrid:
                 tensor = flow.along_wind(tensor, u, v, **term.along_wind.options)
         for across in term.across_gradient:
             slope = gradient(self.grid, self._smoothed(self._read(across.of), across.smoothing))
+            self._afford_tensors(slope.shape[:-1])
             with self._checking(f"{across.of.key}:"):
                 tensor = flow.across_gradient(tensor, slope, **across.options)
         if term.moving_with_wind is not None:
@@ -193,6 +204,10 @@ class ModelOnGrid:
     def _shape_of(self, term: Term) -> Shape:
         if term.entries or term.along_wind or term.across_gradient or term.moving_with_wind:
             size: dict[str, Any] = {"aspect": self._following_flow(term)}
+            if term.kind == "matern" and term.lengths:
+                # An aspect is a second moment, which for this family is (2ν + d) ℓ².
+                smoothness = Matern(1.0, **term.options).nu
+                size["aspect"] *= 2 * smoothness + dimensions(size["aspect"])[..., None, None]
         else:
             size = {"length": self._lengths(term)}
         lobes = None if term.helmholtz is None else self.values(term.helmholtz)

@@ -187,6 +187,7 @@ class Plane:
         return self._survey_flat()
 
     def _take_meridians(self, lat: Variable | None, lon: Variable | None) -> None:
+        lat = lat or self.axes.lone_latitude()
         north = self._degrees(lat, (_ALL, slice(0, 1))).ravel() if lat else np.zeros(1)
         east = self._degrees(lon, (slice(0, 1), _ALL)).ravel() if lon else np.zeros(1)
         names = [f"{v.name if v else ''} in {self.source.path}" for v in (lat, lon)]

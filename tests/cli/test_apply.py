@@ -1,3 +1,5 @@
+import weakref
+
 import h5py
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ from mpi4py import MPI
 
 import hpccov as hc
 from hpccov.cli.main import main
+from hpccov.io.field import Field
 from tests.cli.running import moments, refuse, succeed
 from tests.io.files import DEGREE, LAT, LEVELS, LON, lat_lon, levels, noise, read, write
 from tests.support import on_ranks
@@ -55,6 +58,21 @@ def test_plain_hdf5_in_single_precision():
     assert result.dtype == np.float32
     expected = hc.Covariance(hc.Grid((24, 32)), hc.Gaussian(2.0)) @ noise(2)
     np.testing.assert_allclose(result, expected, atol=1e-4)
+
+
+def test_a_batch_is_freed_before_the_next_is_read(monkeypatch):
+    write("in.nc", lat_lon() | {"v": ("lev lat lon", noise(4))})
+    earlier, original = [], Field.read
+
+    def watched(*arguments):
+        assert not any(reference() is not None for reference in earlier)
+        values = original(*arguments)
+        earlier.append(weakref.ref(values if values.base is None else values.base))
+        return values
+
+    monkeypatch.setattr(Field, "read", watched)
+    succeed("apply", "in.nc", "out.nc", "--length", "500km", "--batch", 1)
+    assert len(earlier) == 4
 
 
 def gappy():

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import hpccov as hc
+from hpccov.cli import demo
 from hpccov.covariance.covariance import Covariance
 from tests.cli.running import call, moments, refuse, succeed
 from tests.io.files import DEGREE, LAT, LON, lat_lon, levels, noise, read, turned_grid, write
@@ -138,6 +139,8 @@ def test_plot_draws_the_chosen_slice_and_subsamples():
     summary = succeed("plot", write("ramp.nc", {"v": ("z y x", ramp)}), "--select", "z=1")
     assert (summary["points"], summary["range"][0]) == ([4, 567], 6800)
     assert len(np.unique(matplotlib.image.imread("ramp.png").reshape(-1, 4), axis=0)) > 200
+    section = succeed("plot", "in.nc", "--axes", "y=lev,x=lat", "--select", "lon=9")
+    assert section["range"] == [noise(6)[..., 9].min(), noise(6)[..., 9].max()]
     succeed("dirac", "in.nc", "out.nc", "--length", "200km", "--at", "4,9,9")
     assert succeed("plot", "out.nc", "-o", "a.svg")["range"][1] == pytest.approx(1, abs=1e-3)
 
@@ -157,3 +160,22 @@ def test_help_starts_nothing_heavy():
     done = launch(0, "-c", script)
     assert "apply" in done.stdout
     assert not {"mpi4py", "numba", "matplotlib", "h5py"} & set(done.stderr.split())
+
+
+def test_demo(monkeypatch):
+    # Most of its time goes into the last per cent of the variance.
+    monkeypatch.setattr(demo, "MODEL", "tolerance = 0.2\n" + demo.MODEL)
+    summary = succeed("demo", "shown")
+    assert matplotlib.image.imread(summary["picture"]).std() > 0.1
+    correlation, theta, smoothed = (
+        read(summary["output"], name)
+        for name in ("correlation", "air_potential_temperature", "smoothed")
+    )
+    assert correlation[2, 50, 50] == pytest.approx(1, abs=0.2)
+    # The response is long where theta is level, and short across it.
+    near = (2, slice(34, 67), slice(34, 67))
+    sizes, directions = np.linalg.eigh(moments(correlation[near], *np.indices((33, 33)))[1])
+    slope = np.array([part[50, 50] for part in np.gradient(smoothed[2])])
+    assert sizes[1] > 2 * sizes[0]
+    assert abs(directions[:, 0] @ slope) > 0.9 * np.linalg.norm(slope)
+    assert theta.min() < smoothed.min() < smoothed.max() < theta.max()

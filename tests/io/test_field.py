@@ -45,6 +45,8 @@ SAME_GRID = {
     "capitals, no units": {"LAT": ("LAT", LAT), "Longitude": ("Longitude", LON)}
     | on("Longitude LAT", VALUES.T),
     "units alone": {"a": ("a", LAT, NORTH), "b": ("b", LON, EAST)} | on("b a", VALUES.T),
+    "x and y in degrees": {n: (n, v, {"units": "degrees"}) for n, v in (("y", LAT), ("x", LON))}
+    | on("y x"),
     "other names": {"lats": ("j", LAT), "lons": ("i", LON)} | on("j i"),
     "radians": {
         "lat": ("lat", np.radians(LAT), {"units": "radians"}),
@@ -122,6 +124,12 @@ def test_curvilinear_spacing_survives_rounding_and_missing_coordinates(
         {"lat": ("y x", lat.astype(dtype)), "lon": ("y x", (lon + 250).astype(dtype))} | on("y x")
     )
     np.testing.assert_allclose(field.grid.spacing, step, rtol=error)
+
+
+def test_a_section_along_a_parallel(field_of):
+    field = field_of(lat_lon() | files.levels() | {"lat": ("", 60.0)} | on("lev lon", VALUES[:6]))
+    assert (field.grid.shape, field.batch_shape) == ((1, 32), (6,))
+    assert field.spacing("x", "distance").item() == pytest.approx(DEGREE / 2)
 
 
 def test_a_rotated_pole_gives_true_places(field_of):

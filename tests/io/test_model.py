@@ -161,6 +161,24 @@ def test_tensor_entries_fields_along_the_batch_and_masks(arguments):
     np.testing.assert_array_equal(picked[2], FLAT)
 
 
+@pytest.mark.parametrize(
+    "family",
+    [
+        'kind = "matern"',
+        'kind = "matern"\nnu = 2.5\nfit_tolerance = 0.003',
+        'kind = "hypergaussian"',
+        "helmholtz = 1",
+    ],
+    ids=range(4),
+)
+def test_a_calm_leaves_every_family_as_it_was(arguments, family):
+    calm = '\nalong_wind = { u = "t", v = "t", scale = 0 }'
+    plain, flowing = (arguments(SHAPE + family + more)[1] for more in ("", calm))
+    for still, moved in zip(plain, flowing, strict=True):
+        np.testing.assert_allclose(moved.aspect[2, 3, 4, 1:, 1:], still.aspect)
+        np.testing.assert_allclose(moved.weight, still.weight)
+
+
 def test_other_families(arguments):
     matern = arguments(SHAPE + 'kind = "matern"\nnu = 2.5')[1]
     expected = hpccov.Matern(200e3, nu=2.5).components(2)
