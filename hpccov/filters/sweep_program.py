@@ -8,16 +8,16 @@ import numpy as np
 
 from hpccov.errors import InputError
 from hpccov.filters.simd import lanes_of
-from hpccov.filters.sweep_loops import COLUMNS, Program
+from hpccov.filters.sweep_layout import COLUMNS, Program
 from hpccov.filters.sweep_tables import Lines, Tables, mark_sources, tabulate
 from hpccov.parallel.partition import Box
 from hpccov.parallel.plan import extent
 from hpccov.parallel.scratch import aligned_empty
 
 # Fields move eight at a time if their rings then fit a second-level cache, and otherwise four,
-# unless that would take this much memory.
+# unless they would outgrow the last cache too: then more fields gain nothing.
 _CACHE_BYTES = 2**20
-_MOST_RING_BYTES = 2**28
+_MOST_RING_BYTES = 2**25
 
 
 class Stage(NamedTuple):
@@ -80,7 +80,7 @@ def program_of(
         amplitudes=tables.amplitudes[: 2 * kernels * width],
         spans=tables.spans[: kernels * width],
         squares=np.arange(reaches.max() + 1, dtype=dtype) ** 2,
-        rows=rows.reshape(-1),
+        rows=np.append(rows, 0),  # The loops look one row ahead.
         ring_rows=rows.shape[1],
         row_margin=int(reaches[:, 2].max()),
         lags=lags,

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpccov.filters.simd import lanes, opaque
-from hpccov.filters.sweep_loops import (
+from hpccov.filters.sweep_layout import (
     ADDS,
     AT,
     COLUMNS,
