@@ -74,12 +74,31 @@ class RbfRows:
 
 def sparser(matrix: sparse.csr_array, least: float) -> sparse.csr_array:
     """Return `matrix` without its entries below `least`."""
-    keep = matrix.data >= least
-    # Every row keeps its diagonal, so none is empty.
-    starts = np.zeros_like(matrix.indptr)
-    if keep.size:
-        np.cumsum(np.add.reduceat(keep, matrix.indptr[:-1], dtype=np.int32), out=starts[1:])
-    return sparse.csr_array((matrix.data[keep], matrix.indices[keep], starts), matrix.shape)
+    # Only the pages that get filled take up memory.
+    arrays = [np.empty_like(array) for array in (matrix.data, matrix.indices, matrix.indptr)]
+    count = _keep(matrix.data, matrix.indices, matrix.indptr, least, *arrays)
+    for array in arrays[:2]:
+        array.resize(count, refcheck=False)
+    return sparse.csr_array(tuple(arrays), matrix.shape)
+
+
+@compiled()
+def _keep(
+    values: np.ndarray,
+    indices: np.ndarray,
+    starts: np.ndarray,
+    least: float,
+    kept_values: np.ndarray,
+    kept_indices: np.ndarray,
+    kept_starts: np.ndarray,
+) -> int:
+    count = kept_starts[0] = 0
+    for row in range(starts.size - 1):
+        for entry in range(starts[row], starts[row + 1]):
+            kept_values[count], kept_indices[count] = values[entry], indices[entry]
+            count += values[entry] >= least
+        kept_starts[row + 1] = count
+    return count
 
 
 @compiled(fastmath={"contract"})

@@ -1,6 +1,7 @@
 """The linear system for the coefficients of a Gaussian RBF interpolant."""
 
 from collections.abc import Sequence
+from math import isqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ MOST_RESIDUAL = 1e-2
 """Rounding alone may leave this much, where a system without a nugget is nearly singular."""
 
 _BYTES_PER_POINT = 500
+_LARGEST_BLOCK = 2000
 _MOST_ENTRIES_ON_A_RANK = 2**31 - 1
 
 
@@ -33,7 +35,7 @@ class Effort(NamedTuple):
     """How strong a preconditioner is."""
 
     block: int
-    """Points in a block, before its overlap, which may add twice as many."""
+    """Points in a block of a small system. Its overlap may add twice as many."""
     overlap: float
     """In RBF widths, at most."""
     whole: int
@@ -94,7 +96,9 @@ class RbfSystem:
 
     def _set_up(self, replacing: bool = False) -> None:
         comm, effort = self._comm, self._efforts.pop(0)
-        tree = build_tree(self._data[0], effort.block)
+        # PETSc's set-up takes time in proportion to a rank's blocks times its points.
+        block = max(effort.block, min(isqrt(len(self._data[0])), _LARGEST_BLOCK))
+        tree = build_tree(self._data[0], block)
         points, squares, shift = (array[tree.order] for array in self._data)
         rows = RbfRows(comm, points, squares, reach_of(self._accuracy), self._transposed)
         self._require_room(rows, effort)
@@ -102,7 +106,7 @@ class RbfSystem:
             self.release()
         self._order = tree.order
         matrix, (size, total) = rows.assemble(shift), rows.shape
-        self._matrix_norm = comm.allreduce(float(matrix.sum(axis=1).max(initial=1)), MPI.MAX)
+        self._matrix_norm = comm.allreduce(float((matrix @ np.ones(total)).max(initial=1)), MPI.MAX)
         # What the blocks leave out must be small beside the nugget, or they turn indefinite.
         least = 0.1 * comm.allreduce(shift.min(initial=1), MPI.MIN) / self._matrix_norm
         if total <= effort.whole:
@@ -110,7 +114,7 @@ class RbfSystem:
             self._efforts.clear()
         else:
             nearby = sparser(matrix, least) if least > 100 * self._accuracy else matrix
-            most = 2 * effort.block
+            most = max(2 * effort.block, block)
             blocks = overlapping_blocks(nearby, rows.first, tree.starts, effort.overlap, most)
         self._solver = self._backend(comm, matrix, nearby)
         del matrix, nearby, rows  # PETSc has its own copies, and the factors need the room.

@@ -8,7 +8,15 @@ import hpccov as hc
 from hpccov.scattered import petsc_library
 from hpccov.scattered.rbf_system import ConvergenceError
 from hpccov.scattered.widths import widths_from_spacing
-from tests.scattered.dense import dense_smoother, error, green_terms, network, on_sphere, solvers
+from tests.scattered.dense import (
+    dense_smoother,
+    error,
+    green_terms,
+    network,
+    on_sphere,
+    require_petsc,
+    solvers,
+)
 from tests.support import dot_test
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -249,3 +257,14 @@ def test_limits_are_refused_before_allocating(monkeypatch):
 def test_bad_arguments(change, message):
     with pytest.raises(ValueError, match=message):
         hc.Smoother(**{"points": np.eye(2), "rbf_width": 1.0, "length": 1.0} | change)
+
+
+def test_petsc_objects_of_dropped_smoothers_are_freed():
+    require_petsc()
+    comm = MPI.COMM_SELF.Dup()
+    kept = hc.Smoother([0.0, 1.0], length=1.0, comm=comm)
+    before, held = kept @ [1, 2], len(petsc_library._undestroyed)
+    for _ in range(5):
+        hc.Smoother([0.0, 2.0], length=1.0, comm=comm)
+    assert len(petsc_library._undestroyed) == held + 1
+    np.testing.assert_array_equal(kept @ [1, 2], before)
