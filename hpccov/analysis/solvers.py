@@ -1,5 +1,6 @@
 """Any operator as a matrix for other people's solvers."""
 
+import copy
 from math import prod
 from typing import Any
 
@@ -10,6 +11,9 @@ from hpccov.analysis.variational import communicator_of
 from hpccov.errors import InputError
 from hpccov.operator import Operator
 from hpccov.scattered import petsc_library
+
+
+_shells: list[Any] = []
 
 
 def to_scipy(operator: Operator) -> LinearOperator:
@@ -51,7 +55,20 @@ def to_petsc(operator: Operator) -> Any:
     matrix.setUp()
     if operator.T is operator:
         matrix.setOption(petsc.Mat.Option.SYMMETRIC, True)
+    _keep_for_good(matrix)
     return matrix
+
+
+def _keep_for_good(matrix: Any) -> None:
+    """Keep a shell from ever being destroyed, and free the operators of those no longer used.
+
+    PETSc destroys what is left only after Python has ended, and crashes if that calls into it.
+    """
+    for shell in [shell for shell in _shells if shell.getRefCount() == 2]:
+        shell.getPythonContext().__dict__.clear()
+        _shells.remove(shell)
+    matrix.incRef()
+    _shells.append(copy.copy(matrix))
 
 
 class _Shell:

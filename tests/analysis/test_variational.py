@@ -16,7 +16,7 @@ from hpccov.analysis.variational import variational_analysis
 from hpccov.io.coordinates import unrotated
 from hpccov.scattered import petsc_library
 from tests.covariance.test_ensemble import dense
-from tests.support import dot_test, on_ranks
+from tests.support import dot_test, launch, on_ranks
 
 
 def share(comm, rows):
@@ -147,6 +147,32 @@ def test_on_one_rank(check):
 
 def test_on_three_ranks():
     assert on_ranks([3], all_checks) == {3: 3}
+
+
+LEFT_TO_THE_END = """
+import gc, weakref, numpy, hpccov as hc
+def solve():
+    B = hc.Covariance(hc.Grid((9, 9)), hc.Gaussian(0.5))
+    A = hc.to_petsc(B)
+    from petsc4py import PETSc
+    solver = PETSc.KSP().create()
+    solver.setOperators(A)
+    solver.solve(*A.createVecs())
+    return weakref.ref(B), A, solver
+used, *objects = solve()
+[item.destroy() for item in objects]
+cycle = [solve()]
+cycle.append(cycle)
+gc.collect()
+assert used() is None
+"""
+
+
+def test_a_program_that_leaves_its_petsc_solver_alive_ends_well():
+    if petsc_library.load(MPI.COMM_SELF) is None:
+        pytest.skip("there is no petsc4py")
+    done = launch(0, "-c", LEFT_TO_THE_END)
+    assert done.returncode == 0, done.stderr
 
 
 def test_land_corners_are_left_out():
