@@ -3,7 +3,7 @@
     mpirun -n 2 python drivers/benchmark_assimilation.py
 
 It fits a mixture to ever more observations of a known field, and applies a localized ensemble
-with all members together and one by one. About 40 s on two cores.
+with all members together and one by one. About 30 s on two cores.
 """
 
 import time

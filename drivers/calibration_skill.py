@@ -5,7 +5,7 @@
 It draws 50 samples of a Gaussian whose ellipses turn and stretch across the grid, and prints the
 median error of the principal lengths found. Given an ensemble on one level, it calibrates on
 each half of the members and scores the model's correlations on the other half, beside those of
-the isotropic Gaussian that suits that other half best. One process, about 20 s.
+the isotropic Gaussian that suits that other half best. One process, about 10 s.
 """
 
 import sys
@@ -14,7 +14,6 @@ import numpy as np
 from mpi4py import MPI
 
 import hpccov as hc
-from hpccov.covariance.calibration import calibrate
 from hpccov.io.field import Field
 from hpccov.io.source import open_source
 
@@ -26,7 +25,8 @@ def turning_ellipses(shape: tuple[int, int]) -> np.ndarray:
     angle = np.pi * (x + 0.5 * np.sin(np.pi * y))
     along = np.stack([np.sin(angle), np.cos(angle)], axis=-1) * (size * stretch)[..., None]
     across = np.stack([np.cos(angle), -np.sin(angle)], axis=-1) * (size / stretch)[..., None]
-    return sum(axis[..., :, None] * axis[..., None, :] for axis in (along, across))  # type: ignore[return-value]
+    axes = np.stack([along, across], axis=-1)
+    return axes @ axes.swapaxes(-1, -2)
 
 
 def known_covariance() -> None:
@@ -34,7 +34,7 @@ def known_covariance() -> None:
     truth = turning_ellipses((96, 128))
     covariance = hc.Covariance(grid, hc.Gaussian(aspect=truth))
     for members, seed in ((50, 1), (50, 2), (50, 3), (20, 1), (10, 1)):
-        found = calibrate(grid, covariance.sample(members, seed))
+        found = hc.calibrate(grid, covariance.sample(members, seed))
         ratio = np.sqrt(np.linalg.eigvalsh(found.aspect) / np.linalg.eigvalsh(truth))
         print(
             f"{members} members, seed {seed}: median error of lengths "
@@ -54,7 +54,7 @@ def held_out(path: str, name: str) -> None:
     distance = np.linalg.norm(places[points, None] - places, axis=-1)
     halves = np.array_split(members, 2)
     for seen, unseen in (halves, halves[::-1]):
-        found = calibrate(grid, seen)
+        found = hc.calibrate(grid, seen)
         model = hc.Covariance(grid, found.shape) @ impulses.reshape(-1, *grid.shape)
         flat = (unseen - unseen.mean(axis=0)).reshape(len(unseen), -1)
         flat /= np.linalg.norm(flat, axis=0)
