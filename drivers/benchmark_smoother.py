@@ -4,7 +4,7 @@
     mpirun -n 2 python drivers/benchmark_smoother.py scale [--points 10000 100000 1000000]
     mpirun -n 2 python drivers/benchmark_smoother.py networks [--points 100000]
 
-Each takes about a minute, and a million points take 9 GiB. Points are random, one unit apart on
+Each takes under a minute, and a million points take 9 GiB. Points are random, one unit apart on
 average, and dealt to the ranks at random; the RBF's width is 1 and the nugget 0.001. Times cover
 everything from the points to the result, but not compilation.
 """
