@@ -26,7 +26,7 @@ SHAPE = hc.Mixture(
     (weight, hc.Gaussian((1.7, length, length)))
     for weight, length in ((0.2, 2), (0.3, 4), (0.3, 8), (0.2, 16))
 )
-MESSAGES, BYTES, POINTS = range(3)
+MESSAGES, BYTES, OFF_NODE_BYTES, POINTS = range(4)
 
 
 def exchanges(
@@ -44,8 +44,10 @@ def exchanges(
             yield partition, halo_windows(partition, chain.widths, trimmed=True)
 
 
-def traffic(small: hc.Covariance, shape: tuple[int, ...], ranks: int) -> np.ndarray:
-    """Return `(exchange, rank, 3)`: messages and bytes sent, and points worked on, for one field.
+def traffic(
+    small: hc.Covariance, shape: tuple[int, ...], ranks: int, per_node: int = 128
+) -> np.ndarray:
+    """Return `(exchange, rank, 4)`: what is sent, and the points worked on, for one field.
 
     An apply does each exchange once each way, so a rank sends what it would send and receive.
     """
@@ -54,9 +56,10 @@ def traffic(small: hc.Covariance, shape: tuple[int, ...], ranks: int) -> np.ndar
         for rank in range(ranks):
             plan = Plan.of(partition, windows, rank)
             both = [*plan.sends.items(), *plan.receives.items()]
-            sizes = [points(boxes) * small.dtype.itemsize for peer, boxes in both if peer != rank]
-            counts.append((len(sizes), sum(sizes), prod(plan.window_shape)))
-    return np.reshape(counts, (-1, ranks, 3))
+            sent = [(peer, points(b) * small.dtype.itemsize) for peer, b in both if peer != rank]
+            away = sum(size for peer, size in sent if peer // per_node != rank // per_node)
+            counts.append((len(sent), sum(size for _, size in sent), away, prod(plan.window_shape)))
+    return np.reshape(counts, (-1, ranks, 4))
 
 
 def calibrate() -> tuple[float, float]:
@@ -84,8 +87,10 @@ def calibrate() -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("ranks", type=int, nargs="*", default=[64, 256, 1024, 1936, 4096, 16384])
-    parser.add_argument("--latency", type=float, default=5e-6, help="seconds a message")
-    parser.add_argument("--bandwidth", type=float, default=2e8, help="bytes a second for each rank")
+    parser.add_argument("--latency", type=float, default=1e-5, help="seconds a message")
+    parser.add_argument("--copy-rate", type=float, default=4e9, help="bytes a second, a rank")
+    parser.add_argument("--network", type=float, default=25e9, help="bytes a second, a node")
+    parser.add_argument("--per-node", type=int, default=128, help="ranks on a node")
     parser.add_argument("--fields", type=int, default=1, help="variables in a batch")
     args = parser.parse_args()
     os.environ["HPCCOV_THREADS"] = "1"
@@ -94,8 +99,10 @@ def main() -> None:
     print(f"Measured here: {fixed * 1e3:.2f} ms an apply, and {each * 1e9:.2f} ns a point.\n")
 
     def seconds(counts: np.ndarray) -> float:
-        costs = [args.latency, args.fields / args.bandwidth, args.fields * each]
-        return fixed + (counts @ costs).max(axis=1).sum()
+        costs = [args.latency, args.fields / args.copy_rate, 0, args.fields * each]
+        nodes = np.arange(0, counts.shape[1], args.per_node)
+        leaving = np.add.reduceat(counts[..., OFF_NODE_BYTES], nodes, axis=1) * args.fields
+        return fixed + (counts @ costs).max(axis=1).sum() + leaving.max(axis=1).sum() / args.network
 
     serial = seconds(traffic(small, RRFS, 1))
     print(
@@ -103,7 +110,7 @@ def main() -> None:
         "| Model ms | Model efficiency |\n" + "|---" * 7 + "|"
     )
     for ranks in args.ranks:
-        counts = traffic(small, RRFS, ranks)
+        counts = traffic(small, RRFS, ranks, args.per_node)
         messages, kilobytes = (
             counts[..., MESSAGES].sum(0),
             counts[..., BYTES].sum(0) / 1e3 * args.fields,

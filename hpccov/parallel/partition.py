@@ -57,7 +57,7 @@ def _tile_counts(shape: tuple[int, ...], ranks: int) -> tuple[int, ...]:
     def cost(columns: int) -> tuple[float, int]:
         height, width = -(-shape[0] // (ranks // columns)), -(-shape[1] // columns)
         # A tile with a typical halo. Short rows also waste vector lanes, so x counts for more.
-        return (height + 8) * (width + 24), columns
+        return (height + 10) * (width + 20), columns
 
     columns = min((n for n in range(1, ranks + 1) if ranks % n == 0), key=cost)
     return ranks // columns, columns
