@@ -12,6 +12,9 @@ from hpccov.io.variable import Variable
 from hpccov.parallel import hdf5
 from hpccov.parallel.grid import Grid
 
+LARGE_VOLUME = 2**23
+"""Points on each rank."""
+
 
 class Layout:
     """A variable whose `dims` are the axes of `grid`; None stands for an axis of length 1.
@@ -35,13 +38,29 @@ class Layout:
 
     def read(self, source: Source, start: int, stop: int, dtype: DTypeLike) -> np.ndarray:
         """Return this rank's part of fields `start` up to `stop`. Collective."""
-        parts = []
+        grid, done = self.grid, 0
+        fields = np.empty((stop - start, *grid.local_shape), dtype)
         for count, batch in boxes(self.batch_shape, start, stop):
-            values = source.values(
-                self.variable.name, self._box(batch, self.grid.local_slices), dtype
-            )
-            parts.append(values.transpose(self._order).reshape(count, *self.grid.local_shape))
-        return np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.concatenate(parts)
+            for cuts, within in self._slabs():
+                target = fields[done : done + count, within]
+                values = source.values(self.variable.name, self._box(batch, cuts), dtype)
+                values = values.transpose(self._order).reshape(target.shape)
+                if count == len(fields) and within == slice(None):
+                    return np.ascontiguousarray(values)
+                target[...] = values
+            done += count
+        return fields
+
+    def _slabs(self) -> list[tuple[tuple[slice, ...], slice]]:
+        # A large volume is read a few levels at a time, so that it is never held twice.
+        # That axis is not split, so all ranks make as many reads.
+        grid = self.grid
+        if grid.ndim < 3 or prod(grid.shape) < LARGE_VOLUME * grid.comm.size:
+            return [(grid.local_slices, slice(None))]
+        size = grid.shape[0]
+        step = -(-size // 16)
+        cuts = (slice(first, min(first + step, size)) for first in range(0, size, step))
+        return [((cut, *grid.local_slices[1:]), cut) for cut in cuts]
 
     def write(self, writer: hdf5.Writer, start: int, block: np.ndarray) -> None:
         """Store this rank's part of the fields from `start` on. Collective."""

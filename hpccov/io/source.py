@@ -23,6 +23,8 @@ BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 NOT_COORDINATE = "_nc4_non_coord_"
 """netCDF-4's prefix for a variable that has the name of a dimension without lying along it."""
 
+DECODED_AT_ONCE = 2**16
+
 _BOOKKEEPING = {
     *("CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST"),
     *("_Netcdf4Dimid", "_Netcdf4Coordinates", "_NCProperties", "_nc3_strict"),
@@ -92,7 +94,15 @@ class Source:
         variable = self.variable(name)
         if not variable.is_numeric:
             raise InputError(f"{variable.name} in {self.path} does not hold real numbers")
-        return variable.decode(self.stored(name, box), dtype)
+        stored = self.stored(name, box)
+        if stored.size <= DECODED_AT_ONCE:
+            return variable.decode(stored, dtype)
+        # In pieces, unpacking makes no temporary as large as the block.
+        values = stored if stored.dtype == dtype else np.empty(stored.shape, dtype)
+        for start in range(0, stored.size, DECODED_AT_ONCE):
+            cut = slice(start, start + DECODED_AT_ONCE)
+            values.reshape(-1)[cut] = variable.decode(stored.reshape(-1)[cut], dtype)
+        return values
 
 
 def file_format(path: PathLike) -> str:

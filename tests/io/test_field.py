@@ -166,6 +166,14 @@ def test_flat_grids(field_of, variables, options):
     np.testing.assert_allclose(field.spacing("x", "distance"), 3e3)
 
 
+def test_a_large_volume_is_read_in_slabs(field_of, monkeypatch):
+    monkeypatch.setattr("hpccov.io.layout.LARGE_VOLUME", 10)
+    field = field_of(
+        on("time y lev number x", noise(2, 3, 19).transpose(0, 3, 2, 1, 4)), axes="zyx"
+    )
+    np.testing.assert_array_equal(field.read(1, 5), noise(6, 19)[1:5])
+
+
 def test_levels_in_their_own_coordinate(field_of):
     field = field_of(
         lat_lon() | files.levels() | on("lat lev lon", noise(6).swapaxes(0, 1)), axes="zyx"

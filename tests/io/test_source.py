@@ -96,6 +96,15 @@ def test_wrong_files_are_named(tmp_path, content, message):
         pass
 
 
+@pytest.mark.parametrize("stored", ["i2", "f4", "f8"])
+def test_large_blocks_are_unpacked_in_pieces(tmp_path, stored):
+    numbers = (np.arange(300 * 500).reshape(300, 500) % 99).astype(stored)
+    path = write(tmp_path / "a.nc", {"v": ("y x", numbers, PACKED | {"_FillValue": 7})})
+    with open_source(path) as source:
+        expected = np.where(numbers == 7, NAN, 10 - numbers / 2)
+        np.testing.assert_array_equal(source.values("v", (..., slice(3, None))), expected[:, 3:])
+
+
 def test_plain_hdf5_axes_take_the_names_of_vectors(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["grid/lon"], file["grid/lat"] = np.arange(4.0), np.arange(4.0)
