@@ -12,7 +12,6 @@ from hpccov.errors import InputError
 from hpccov.operator import Operator
 from hpccov.scattered import petsc_library
 
-
 _shells: list[Any] = []
 
 
