@@ -4,8 +4,8 @@
 
 Each case runs on one core, on all ranks, on as many threads of one rank, and in float32. A timing
 is the best of several plain `A @ x`, so it includes the check of the input and a fresh output
-array. `COMMAND CASE` is to print another program's seconds for the same work. Takes about four
-minutes and 6 GiB.
+array. `COMMAND CASE` is to print another program's seconds for the same work. A round takes about
+four minutes and 6 GiB.
 """
 
 import argparse
@@ -136,6 +136,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--peer", metavar="COMMAND")
+    parser.add_argument("--rounds", type=int, default=1, help="more, on a machine that drifts")
     args = parser.parse_args()
     if unknown := set(args.cases) - set(CASES):
         parser.error(f"no such case: {', '.join(unknown)}")
@@ -144,14 +145,19 @@ def main() -> None:
         gains = f"{WORLD.size} ranks | {WORLD.size} threads | float32"
         print(f"| Case | Seconds | Copies | {gains} | vs SciPy | Peer's seconds | vs peer |")
         print("|---" * 9 + "|")
-    for name in args.cases or CASES:
-        together = best_seconds(prepared(CASES[name], WORLD, np.float64)[0], WORLD)
-        if WORLD.rank == 0:
-            print(row(name, alone(name, args.peer) | {"ranks": together}), flush=True)
-        # Waiting ranks sleep, since spinning would slow the one at work.
-        barrier = WORLD.Ibarrier()
-        while not barrier.Test():
-            time.sleep(0.05)
+    best: dict[str, dict[str, float]] = {name: {} for name in args.cases or CASES}
+    for number in range(1, args.rounds + 1):
+        for name, seconds in best.items():
+            together = best_seconds(prepared(CASES[name], WORLD, np.float64)[0], WORLD)
+            if WORLD.rank == 0:
+                for key, value in (alone(name, args.peer) | {"ranks": together}).items():
+                    seconds[key] = min(value, seconds.get(key, value))
+                if number == args.rounds:
+                    print(row(name, seconds), flush=True)
+            # Waiting ranks sleep, since spinning would slow the one at work.
+            barrier = WORLD.Ibarrier()
+            while not barrier.Test():
+                time.sleep(0.05)
 
 
 if __name__ == "__main__":

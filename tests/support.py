@@ -41,6 +41,8 @@ def environment(**extra):
         "OMPI_MCA_mpi_yield_when_idle": "1",
         # One machine: shared memory only, with no search for a network.
         "OMPI_MCA_pml": "ob1",
+        "OMPI_MCA_oob_tcp_if_include": "lo",
+        "HYDRA_IFACE": "lo",
         "OMPI_MCA_btl": "^tcp,ofi,openib,uct",
         **extra,
     }

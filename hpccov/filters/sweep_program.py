@@ -15,9 +15,9 @@ from hpccov.parallel.plan import extent
 from hpccov.parallel.scratch import aligned_empty
 
 # Fields move eight at a time if their rings then fit a second-level cache, and otherwise four,
-# unless they would outgrow the last cache too: then more fields gain nothing.
+# unless they would take this much: far outside any cache, more fields gain little.
 _CACHE_BYTES = 2**20
-_MOST_RING_BYTES = 2**25
+_MOST_RING_BYTES = 2**27
 
 
 class Stage(NamedTuple):
@@ -41,9 +41,9 @@ def program_of(
     reaches = np.minimum([stage.reach for stage in stages], window)
     lags = np.concatenate([[0], np.cumsum(reaches[:, 2])])
     # Rows a step, and vectors a strip: a strip's taps are to stay in the first-level cache. With
-    # more than two axes they cannot, and long strips read memory best.
+    # more than two axes they cannot, and longer strips read memory better.
     planar = prod(window[:2]) == 1
-    block, strip = (16, 4) if planar else (8, 64) if lags[-1] else (1, 32)
+    block, strip = (16, 4) if planar else (8, 16) if lags[-1] else (1, 32)
     strides, rows, ring_size = _rings(window, reaches, block, dtype)
     ring_bytes = ring_size * dtype.itemsize
     most_fields = (

@@ -22,8 +22,8 @@ from hpccov.parallel.atomic import PathLike
 from hpccov.parallel.grid import Grid
 from hpccov.parallel.memory import require_memory
 
-# Input, output and the least that any covariance keeps, in double precision.
-_LEAST_BYTES_A_POINT = 40
+# One float32 field with its coarse generations. The covariance counts its own set-up.
+_LEAST_BYTES_A_POINT = 6
 
 
 class Field:
