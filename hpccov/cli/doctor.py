@@ -13,6 +13,7 @@ from hpccov import __version__
 from hpccov.parallel.failure import communicator
 from hpccov.parallel.hdf5 import h5py
 from hpccov.parallel.memory import node_memory
+from hpccov.parallel.threads import thread_count
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,6 +37,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         "mpi4py": import_module("mpi4py").__version__,
         "ranks": comm.size,
         "nodes": len(set(comm.allgather(MPI.Get_processor_name()))),
+        "threads": thread_count(),
         "memory_gib": round(node_memory() / 2**30, 1),
         "hdf5": h5py.version.hdf5_version,
         "h5py": h5py.version.version,

@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from hpccov import __version__
+from hpccov.cli.starting import start_mpi
 
 COMMANDS = {
     "apply": "apply a covariance to a field in a file",
@@ -50,6 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name, purpose in COMMANDS.items():
         command = commands.add_parser(name, help=purpose, description=purpose)
         if words[:1] == [name]:
+            start_mpi()
             import_module(f"hpccov.cli.{name}").add_arguments(command)
             command.add_argument("--json", action="store_true", help="print the summary as JSON")
     if not words or words[0] in ("-h", "--help", "--version"):

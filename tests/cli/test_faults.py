@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 
 from tests.cli.running import refuse
 from tests.io.files import lat_lon, noise, write
@@ -82,6 +83,13 @@ def test_a_foreign_launcher_is_caught_before_anything_is_written():
     done = hpccov(*APPLY, SLURM_STEP_NUM_TASKS="4", SLURM_PROCID="0")
     (line,) = lines(done)
     assert "each is rank 0 of 1" in line
+
+
+@pytest.mark.skipif(MPI.get_vendor()[0] != "MPICH", reason="the launcher is to be another MPI's")
+def test_open_mpi_s_launcher_does_not_crash_mpich_first():
+    given = {"OMPI_COMM_WORLD_SIZE": "2", "PMIX_NAMESPACE": "job", "PMIX_RANK": "0"}
+    (line,) = lines(hpccov(*APPLY, **given))
+    assert "Open MPI's mpirun started 2 processes" in line
 
 
 AFTER_A_WRITE = """

@@ -1,0 +1,25 @@
+"""Starting MPI so that a launcher of another MPI gets our message, and not a crash."""
+
+import os
+import sys
+import warnings
+
+import mpi4py
+
+
+def start_mpi() -> None:
+    """Under Open MPI's mpirun, let MPICH start alone, which `failure.communicator` then explains.
+
+    MPICH would otherwise abort as it starts, on finding a protocol that it does not speak.
+    """
+    if "OMPI_COMM_WORLD_SIZE" not in os.environ or "mpi4py.MPI" in sys.modules:
+        return
+    mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
+    from mpi4py import MPI
+
+    if MPI.get_vendor()[0] == "MPICH" and "pmix" not in MPI.Get_library_version().lower():
+        for name in [name for name in os.environ if name.startswith("PMIX_")]:
+            del os.environ[name]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+        MPI.Init_thread(MPI.THREAD_MULTIPLE)
