@@ -4,8 +4,6 @@ import os
 import sys
 import warnings
 
-import mpi4py
-
 
 def start_mpi() -> None:
     """Under Open MPI's mpirun, let MPICH start alone, which `failure.communicator` then explains.
@@ -14,6 +12,8 @@ def start_mpi() -> None:
     """
     if "OMPI_COMM_WORLD_SIZE" not in os.environ or "mpi4py.MPI" in sys.modules:
         return
+    import mpi4py
+
     mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
     from mpi4py import MPI
 
