@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from hpccov.cli.plot import _frame
 from hpccov.covariance.calibration import Calibration
 from hpccov.covariance.sample_moments import picked
-from hpccov.covariance.terms import spacing_squared
+from hpccov.filters.arguments import spacing_squared
 from hpccov.io.field import Field
 from hpccov.parallel.grid import Grid
 

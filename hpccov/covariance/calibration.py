@@ -16,8 +16,8 @@ from hpccov.covariance.covariance import Covariance
 from hpccov.covariance.denoising import Denoiser
 from hpccov.covariance.sample_moments import Lag, Members, Moments, Neighbours, local_moments
 from hpccov.covariance.tails import fit_tail
-from hpccov.covariance.terms import spacing_squared
 from hpccov.errors import InputError, real_array
+from hpccov.filters.arguments import spacing_squared
 from hpccov.parallel.compact import largest
 from hpccov.parallel.failure import together
 from hpccov.parallel.grid import Grid, require_grid

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from hpccov.covariance.probing import Demand, variance
-from hpccov.covariance.terms import METHODS, Recipe, Term, assembled, spacing_squared, terms_of
+from hpccov.covariance.terms import METHODS, Recipe, Term, terms_of
 from hpccov.errors import InputError, float_type, one_of, real_array, require, whole_number
+from hpccov.filters.arguments import spacing_squared
 from hpccov.filters.ladder import Hierarchy
 from hpccov.filters.scale import Scale, reciprocal
 from hpccov.filters.transfer import averaged
@@ -160,9 +161,7 @@ def _weigh(
 
 def _gaussian_variance(term: Term, hierarchy: Hierarchy) -> Scale:
     """Return the variance that the term would give unit noise, were its kernel a Gaussian."""
-    rungs = zip(hierarchy.ladders, term.levels, strict=True)
-    spread = [a.spread(n) / a.step(n) ** 2 * (a.sizes[n] > 1) for a, n in rungs]
-    volume = _volume(2 * (assembled(term.blocks) + np.diag(spread)))
+    volume = _volume(term.correlation_aspect(hierarchy))
     return Scale.of(Compact.of(term.grid, 1 / volume))
 
 

@@ -16,6 +16,7 @@ from hpccov.covariance.diffusion_terms import (
 from hpccov.covariance.generations import Layer, cells_per_length, layers, widest_moments
 from hpccov.covariance.narrow import resized
 from hpccov.covariance.uneven import for_uneven_spacing
+from hpccov.filters.arguments import spacing_squared
 from hpccov.filters.dibeta import Block, DibetaSweeps, blocks_of
 from hpccov.filters.ladder import Hierarchy, Levels, ladders_of
 from hpccov.filters.scale import Scale
@@ -93,6 +94,12 @@ class Term:
             grid, moved, everywhere, recipe.order, colours, recipe.dtype, recipe.scratch
         )
 
+    def correlation_aspect(self, hierarchy: Hierarchy) -> np.ndarray:
+        """Return the second moment of P C Cᵀ Pᵀ, in the generation's cells."""
+        rungs = zip(hierarchy.ladders, self.levels, strict=True)
+        spread = [a.spread(n) / a.step(n) ** 2 * (a.sizes[n] > 1) for a, n in rungs]
+        return 2 * (assembled(self.blocks) + np.diag(spread))
+
     @cached_property
     def lobes(self) -> Any:
         """The factor F of a Helmholtz weight, or None. Collective the first time."""
@@ -145,9 +152,7 @@ def _term(
     term = Term(recipe, levels, blocks, weight, steps)
     if component.helmholtz is not None:
         strength = averaged(Compact.of(recipe.grid, component.helmholtz), hierarchy, levels)
-        rungs = zip(hierarchy.ladders, levels, strict=True)
-        spread = [a.spread(n) / a.step(n) ** 2 * (a.sizes[n] > 1) for a, n in rungs]
-        aspect = 2 * (assembled(blocks) + np.diag(spread))
+        aspect = term.correlation_aspect(hierarchy)
         term.helmholtz = Compact.of(
             term.grid, strength.values[..., None, None] * aspect, trailing=2
         )
@@ -174,12 +179,6 @@ def _cell_blocks(recipe: Recipe, aspect: np.ndarray) -> list[Block]:
             cells = finite
         blocks.append((axes, Compact.of(grid, cells, trailing=2)))
     return blocks
-
-
-def spacing_squared(spacing: Sequence[np.ndarray]) -> np.ndarray:
-    """Return the tensor that turns squared cells into squared units of spacing."""
-    steps = np.stack(np.broadcast_arrays(*spacing), axis=-1)
-    return steps[..., :, None] * steps[..., None, :]
 
 
 def assembled(blocks: Sequence[Block]) -> np.ndarray:

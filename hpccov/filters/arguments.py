@@ -1,6 +1,6 @@
 """The arguments that all filters take, checked and turned into units of cells."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,10 +31,15 @@ def cell_aspect(
             if not (present.all() or np.isfinite(tensor).all()):
                 tensor = np.where(np.isfinite(tensor) | present[..., None, None], tensor, 0)
         tensor = grid.block("aspect", checked_aspect(tensor, d), trailing=2)
-    steps = np.stack(np.broadcast_arrays(*grid.spacing), axis=-1)
-    if (steps != 1).any():
-        tensor = tensor / (steps[..., :, None] * steps[..., None, :])
+    if any((steps != 1).any() for steps in grid.spacing):
+        tensor = tensor / spacing_squared(grid.spacing)
     return tensor, present
+
+
+def spacing_squared(spacing: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the tensor that turns squared cells into squared units of spacing."""
+    steps = np.stack(np.broadcast_arrays(*spacing), axis=-1)
+    return steps[..., :, None] * steps[..., None, :]
 
 
 def filled(grid: Grid, coefficient: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from hpccov.parallel.grid import Grid, private
-from hpccov.parallel.partition import Box
+from hpccov.parallel.partition import Box, index_of
 from hpccov.parallel.plan import Plan, Windows, extent, points
 from hpccov.parallel.scratch import Scratch
 from hpccov.parallel.steps import Steps, complete
@@ -111,11 +111,6 @@ class Exchange:
             arriving[own][...] = leaving[own]
         yield
         MPI.Request.Waitall(requests)
-
-
-def index_of(box: Box) -> tuple[Any, ...]:
-    """Return the index that takes `box` from the last axes of an array."""
-    return (..., *(slice(start, stop) for start, stop in box))
 
 
 def _by_peer(buffer: np.ndarray, messages: dict[int, list[Box]]) -> dict[int, np.ndarray]:

@@ -16,7 +16,7 @@ from hpccov.errors import InputError, PointError, finite_array, real_array, requ
 from hpccov.operator import Space
 from hpccov.parallel.failure import communicator, shared, together
 from hpccov.parallel.finite import require_finite
-from hpccov.parallel.partition import Partition
+from hpccov.parallel.partition import Partition, index_of
 
 Spacing = ArrayLike | Sequence[ArrayLike]
 
@@ -132,7 +132,7 @@ class Grid(Space):
         return whole
 
     def _index_of(self, rank: int) -> tuple[Any, ...]:
-        return (..., *(slice(start, stop) for start, stop in self.partition.box(rank)))
+        return index_of(self.partition.box(rank))
 
     def batch_shape(self, x: np.ndarray) -> tuple[int, ...]:
         """Return the leading axes of a field, refusing an array that is not one."""

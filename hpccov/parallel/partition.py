@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from math import prod
+from typing import Any
 
 Box = tuple[tuple[int, int], ...]
 """A (start, stop) of global indices on each axis."""
@@ -48,6 +49,11 @@ class Partition:
 
     def box(self, rank: int) -> Box:
         return tuple((e[t], e[t + 1]) for e, t in zip(self.edges, self.tile_of(rank), strict=True))
+
+
+def index_of(box: Box) -> tuple[Any, ...]:
+    """Return the index that takes `box` from the last axes of an array."""
+    return (..., *(slice(start, stop) for start, stop in box))
 
 
 def _tile_counts(shape: tuple[int, ...], ranks: int) -> tuple[int, ...]:
