@@ -15,9 +15,9 @@ import numpy as np
 from mpi4py import MPI
 
 import hpccov as hc
-from hpccov.analysis.likelihood import Limits
-from hpccov.analysis.screening import THRESHOLD, screened_fit
-from hpccov.analysis.sites import Network
+from hpccov.analysis.variational.gross_errors import THRESHOLD, screened_fit
+from hpccov.analysis.variational.likelihood import Limits
+from hpccov.analysis.variational.site_means import Network
 
 COMM = MPI.COMM_WORLD
 

@@ -14,8 +14,8 @@ import numpy as np
 from mpi4py import MPI
 
 import hpccov as hc
-from hpccov.io.field import Field
-from hpccov.io.source import open_source
+from hpccov.io.fields.field import Field
+from hpccov.io.formats.source import open_source
 
 
 def turning_ellipses(shape: tuple[int, int]) -> np.ndarray:

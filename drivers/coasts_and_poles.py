@@ -15,9 +15,9 @@ from mpi4py import MPI
 from scipy import ndimage
 
 import hpccov as hc
-from hpccov.io.field import Field
-from hpccov.io.source import open_source
-from hpccov.io.units import parse_distance
+from hpccov.io.fields.field import Field
+from hpccov.io.formats.source import open_source
+from hpccov.units import parse_distance
 
 RADIUS = 6371e3
 

@@ -16,7 +16,7 @@ from mpi4py import MPI
 from scipy import ndimage
 
 import hpccov as hc
-from hpccov.filters.diffusion import DiffusionFilter
+from hpccov.filters.diffusion.filter import DiffusionFilter
 
 FILTERS: dict[str, Callable[..., Any]] = {
     "line": hc.LineFilter,

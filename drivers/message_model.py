@@ -16,10 +16,10 @@ import numpy as np
 from mpi4py import MPI
 
 import hpccov as hc
-from hpccov.filters.ladder import Hierarchy
-from hpccov.filters.transfer import transfer_windows
-from hpccov.parallel.partition import Partition
-from hpccov.parallel.plan import Plan, Windows, halo_windows, points
+from hpccov.filters.multigrid.hierarchy import Hierarchy
+from hpccov.filters.multigrid.transfer import transfer_windows
+from hpccov.grid.exchange_plan import Plan, Windows, halo_windows, points
+from hpccov.grid.partition import Partition
 
 RRFS = (65, 2700, 3950)
 SHAPE = hc.Mixture(

@@ -23,8 +23,8 @@ from swirls import swirl
 
 import hpccov as hc
 from hpccov.cli.main import main as command
-from hpccov.io import netcdf
-from hpccov.io.variable import Variable
+from hpccov.io.formats import netcdf_writer as netcdf
+from hpccov.io.formats.variable import Variable
 
 WORLD = MPI.COMM_WORLD
 GIB = 2**30

@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from hpccov import __version__
-from hpccov.cli.starting import start_mpi
+from hpccov.cli.mpi_start import start_mpi
 
 COMMANDS = {
     "apply": "apply a covariance to a field in a file",
@@ -52,20 +52,21 @@ def main(argv: Sequence[str] | None = None) -> int:
         command = commands.add_parser(name, help=purpose, description=purpose)
         if words[:1] == [name]:
             start_mpi()
-            import_module(f"hpccov.cli.{name}").add_arguments(command)
+            import_module(f"hpccov.cli.commands.{name}").add_arguments(command)
             command.add_argument("--json", action="store_true", help="print the summary as JSON")
     if not words or words[0] in ("-h", "--help", "--version"):
         parser.parse_args(words or ["--help"])
 
     # Imported here, so that --help starts no MPI.
-    from hpccov.cli import ending, report
-    from hpccov.io import netcdf
+    from hpccov.cli import exit_handling as ending
+    from hpccov.cli import report
+    from hpccov.io.formats import netcdf_writer as netcdf
 
     netcdf.command_line = ["hpccov", *words]
 
     def run() -> int:
         args = parser.parse_args(words)
-        summary = import_module(f"hpccov.cli.{args.command}").run(args)
+        summary = import_module(f"hpccov.cli.commands.{args.command}").run(args)
         report.print_summary(summary, args.json)
         return 1 if summary.get("passed") is False else 0
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpccov.errors import InputError, real_array
-from hpccov.parallel.grid import Grid, require_grid
+from hpccov.grid.grid import Grid, require_grid
 from hpccov.shapes.gaussian import checked_aspect
 
 

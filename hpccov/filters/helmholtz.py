@@ -5,10 +5,10 @@ from numpy.typing import ArrayLike
 
 from hpccov.errors import InputError
 from hpccov.filters.arguments import cell_aspect, filled, interior
+from hpccov.grid.coefficients import largest
+from hpccov.grid.grid import Grid
+from hpccov.grid.halo import Halo
 from hpccov.operator import Operator, Space
-from hpccov.parallel.compact import largest
-from hpccov.parallel.grid import Grid
-from hpccov.parallel.halo import Halo
 from hpccov.shapes import aspect_space
 
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from hpccov.operator import Operator
+from hpccov.parallel.overlap import Steps, complete
 from hpccov.parallel.scratch import fresh
-from hpccov.parallel.steps import Steps, complete
 
 
 class InPlaceOperator(Operator):

@@ -1,1 +1,1 @@
-"""Grids over ranks, their exchanges, and failing together."""
+"""Failing together, threads, memory, collective HDF5 and atomic output."""

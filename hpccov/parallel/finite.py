@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from hpccov.compiling.jit import compiled, writable
 from hpccov.errors import require
-from hpccov.jit import compiled, writable
 from hpccov.parallel.threads import in_threads, share, threads_for
 
 # NumPy is quick enough for an array smaller than this, and needs no compiling.

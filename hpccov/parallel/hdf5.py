@@ -20,7 +20,7 @@ from mpi4py import MPI
 from numpy.typing import DTypeLike
 
 from hpccov.errors import InputError
-from hpccov.parallel.atomic import PathLike, atomic_output
+from hpccov.parallel.atomic_output import PathLike, atomic_output
 from hpccov.parallel.failure import together
 from hpccov.parallel.rendezvous import Rendezvous
 

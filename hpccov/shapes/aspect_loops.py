@@ -6,7 +6,7 @@ L f(L⁻¹ X L⁻ᵀ) Lᵀ. The result does not depend on the units of the axes.
 
 import numpy as np
 
-from hpccov.jit import compiled
+from hpccov.compiling.jit import compiled
 
 LOG, EXP, POWER = range(3)
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from hpccov.compiling.jit import compiled, writable
 from hpccov.errors import require
-from hpccov.jit import compiled, writable
 
 _NOT_FINITE, _NOT_SYMMETRIC, _INDEFINITE = 1, 2, 3
 

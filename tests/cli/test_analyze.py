@@ -5,8 +5,8 @@ import json
 import numpy as np
 import pytest
 
-from hpccov.analysis.barnes import barnes
-from hpccov.analysis.response import response_filter
+from hpccov.analysis.response.filter import response_filter
+from hpccov.analysis.weighted.successive_correction import barnes
 from hpccov.cli.main import main
 from tests.analysis.networks import jittered, rms, worldwide
 from tests.support import launch, shared_file

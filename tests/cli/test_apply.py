@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import hpccov as hc
 from hpccov.cli.main import main
-from hpccov.io.field import Field
+from hpccov.io.fields.field import Field
 from tests.cli.running import moments, refuse, succeed
 from tests.io.files import DEGREE, LAT, LEVELS, LON, lat_lon, levels, noise, read, write
 from tests.support import on_ranks

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import hpccov as hc
-from tests.analysis.test_variational import matrix_of
+from tests.analysis.variational.test_minimize import matrix_of
 from tests.cli.running import refuse, succeed
-from tests.covariance.test_calibration import stationary
-from tests.covariance.test_ensemble import dense
+from tests.covariance.calibration.test_calibrate import stationary
+from tests.covariance.ensemble.test_localized import dense
 from tests.io import files
 from tests.support import hpccov, shared_file
 

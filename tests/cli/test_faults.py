@@ -96,7 +96,7 @@ AFTER_A_WRITE = """
 import os, signal, sys
 from mpi4py import MPI
 from hpccov.cli.main import main
-from hpccov.io.layout import Output
+from hpccov.io.fields.axis_order import Output
 
 rank, write = MPI.COMM_WORLD.rank, Output.write
 def write_then_fail(*arguments):

@@ -11,7 +11,7 @@ from matplotlib.image import imread
 
 from tests.cli.running import call, refuse, succeed
 from tests.io.observations.test_dart import sequence
-from tests.scattered.dense import dense_smoother, error, green_terms
+from tests.smoother.dense import dense_smoother, error, green_terms
 from tests.support import hpccov, shared_file
 
 RNG = np.random.default_rng(0)

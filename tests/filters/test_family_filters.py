@@ -7,10 +7,10 @@ import pytest
 from mpi4py import MPI
 
 import hpccov as hc
-from hpccov.filters.diffusion import DiffusionFilter
+from hpccov.filters.diffusion.filter import DiffusionFilter
 from hpccov.filters.helmholtz import HelmholtzFactor
-from hpccov.filters.radial import RadialFilter
-from hpccov.filters.stretched import StretchedFilter
+from hpccov.filters.line.stretched import StretchedFilter
+from hpccov.filters.radial.filter import RadialFilter
 from tests.filters.fields import dense, impulse, second_moment, turning_aspect
 from tests.support import dot_test, on_ranks
 

@@ -5,9 +5,9 @@ import pytest
 from mpi4py import MPI
 
 import hpccov as hc
-from hpccov.filters.diffusion import DiffusionFilter
+from hpccov.filters.diffusion.filter import DiffusionFilter
 from hpccov.filters.helmholtz import HelmholtzFactor
-from hpccov.filters.stretched import StretchedFilter, half_span
+from hpccov.filters.line.stretched import StretchedFilter, half_span
 from hpccov.shapes import beta
 from hpccov.shapes.localization import beta_correlation
 from hpccov.shapes.matern import matern

@@ -5,7 +5,7 @@ from mpi4py import MPI
 
 import hpccov as hc
 from hpccov.parallel import hdf5
-from hpccov.parallel.atomic import atomic_output
+from hpccov.parallel.atomic_output import atomic_output
 from hpccov.parallel.failure import together
 from tests.support import on_ranks
 

@@ -13,12 +13,12 @@ from math import prod
 import numpy as np
 
 from hpccov.errors import InputError
-from hpccov.io.observations import names
-from hpccov.io.observations.decoding import require_room
-from hpccov.io.observations.request import Request
+from hpccov.io.formats.source import open_source
+from hpccov.io.formats.variable import Variable
+from hpccov.io.observations import column_names as names
+from hpccov.io.observations.options import Request
 from hpccov.io.observations.table import ArrayColumn, Column, Table, index_of
-from hpccov.io.source import open_source
-from hpccov.io.variable import Variable
+from hpccov.io.observations.text.encoding import require_room
 
 _IODA_MEMBER_GROUP = re.compile(r"hofx\d*_\d+|hofx\d+", re.IGNORECASE)
 _POSITION_UNITS = {"degreesnorth": "latitude", "degreenorth": "latitude", "degreesn": "latitude"}

@@ -10,16 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpccov.errors import InputError
-from hpccov.io.observations import names, roles, selection
+from hpccov.io.formats.source import file_format
+from hpccov.io.observations import column_names as names
+from hpccov.io.observations import roles, selection
+from hpccov.io.observations.csv_writer import write_table
 from hpccov.io.observations.dart import VERTICAL_UNITS, is_dart, read_dart
-from hpccov.io.observations.decoding import read_text
 from hpccov.io.observations.netcdf import read_netcdf
-from hpccov.io.observations.request import Request
-from hpccov.io.observations.sieve import Sieve
+from hpccov.io.observations.options import Request
+from hpccov.io.observations.row_filter import Sieve
 from hpccov.io.observations.table import Column, Table
-from hpccov.io.observations.text import read_text_table
-from hpccov.io.observations.writing import write_table
-from hpccov.io.source import file_format
+from hpccov.io.observations.text.encoding import read_text
+from hpccov.io.observations.text.reader import read_text_table
 
 # Ocean models count longitude on past 360°.
 _LONGITUDES = (-360.0, 540.0)

@@ -3,8 +3,8 @@
 from fnmatch import fnmatchcase
 
 from hpccov.errors import InputError
-from hpccov.io.observations import names
-from hpccov.io.observations.request import Request
+from hpccov.io.observations import column_names as names
+from hpccov.io.observations.options import Request
 from hpccov.io.observations.table import Column, Table
 
 

@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 
 from hpccov.errors import InputError
-from hpccov.io.observations import names
+from hpccov.io.observations import column_names as names
 from hpccov.io.observations.table import ArrayColumn, Column, Table
 
 _CONDITION = re.compile(r"(.+?)\s*(==?|!=|<=|>=|<|>)\s*(.+)")

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hpccov.errors import InputError
-from hpccov.io.observations import names
-from hpccov.io.units import suggestion
+from hpccov.io.observations import column_names as names
+from hpccov.units import suggestion
 
 CHUNK_ROWS = 4096
 """Rows turned into Python strings at a time, which bounds the memory that those take."""

@@ -1,0 +1,115 @@
+"""xarray in, xarray out, on one process. Axes and coordinates are read as those of a file are."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from hpccov.errors import InputError, one_of
+from hpccov.grid.grid import Grid
+from hpccov.io.fields.axes import Axes, Hints
+from hpccov.io.fields.field import Field
+from hpccov.io.formats.source import Source
+from hpccov.io.formats.variable import Variable
+from hpccov.operator import Operator
+
+_AXES = ("yx", "zyx", "tyx", "tzyx")
+_STORAGE = (
+    *("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"),
+    *("valid_range", "valid_min", "valid_max"),
+)
+
+
+class _OtherGrid(InputError):
+    """An array that does not lie on an operator's grid."""
+
+
+def grid_from_xarray(array: Any, axes: str = "yx", dims: Mapping[str, str] | None = None) -> Grid:
+    """Return the grid of a DataArray's `axes`: "yx", "zyx", "tyx" or "tzyx".
+
+    Its horizontal spacing is in metres if the coordinates tell them, and all other spacing is 1.
+    `dims` names the dimension in a role where that is not plain, as {"z": "lev"}.
+    """
+    source, name = _source(array)
+    return Field(source, name, Hints(dict(dims or {})), one_of("axes", axes, _AXES)).grid
+
+
+def apply_xarray(
+    operator: Operator, array: Any, axes: str | None = None, dims: Mapping[str, str] | None = None
+) -> Any:
+    """Apply an operator from a grid to itself to a DataArray, or to a Dataset's fields on it.
+
+    The result has the same dimensions, order and coordinates. Dimensions that are not among the
+    grid's `axes` are a batch. Missing points count as 0 and stay missing.
+    """
+    grid = getattr(operator, "domain", None)
+    if not isinstance(grid, Grid) or grid != operator.codomain or grid.ndim < 2:
+        raise InputError("operator must map fields of one grid, of 2 to 4 axes, to the same")
+    if grid.comm.size > 1:
+        raise InputError("xarray works on one process: make the grid with grid_from_xarray")
+    if hasattr(array, "data_vars"):
+        results, refusal = {}, InputError("the Dataset holds no variable")
+        for key, item in array.data_vars.items():
+            try:
+                results[key] = apply_xarray(operator, item, axes, dims)
+            except _OtherGrid as error:
+                refusal = error
+        if not results:
+            raise refusal
+        return array[list(results)].assign(results)
+    source, name = _source(array)
+    hints = Hints(dict(dims or {}))
+    roles = None if axes is None else one_of("axes", axes, _AXES)
+    try:
+        if roles is None:
+            flat = Axes(source, source.variables[name], hints).dim_if_clear("z") is None
+            roles = "tyx" if grid.ndim == 3 and flat else "tzyx"[-grid.ndim :]
+        field = Field(source, name, hints, roles)
+    except InputError as error:
+        raise _OtherGrid(str(error)) from None
+    if field.grid.shape != grid.shape:
+        raise _OtherGrid(f"{name} has a grid of {field.grid.shape}; the operator's is {grid.shape}")
+
+    values = field.read(0, field.layout.count)
+    missing = np.isnan(values)
+    result = operator @ np.where(missing, 0, values)
+    if (mask := getattr(operator, "mask", None)) is not None:
+        missing = missing | ~mask
+    result[missing] = np.nan
+    result = np.concatenate([result, result[..., : field.plane.repeats]], axis=-1)
+    order = [*field.batch_dims, *filter(None, field.dims)]
+    sizes, own = field.variable.sizes, field.variable.dims
+    result = result.reshape([sizes[dim] for dim in order]).transpose([order.index(d) for d in own])
+    labelled = array.copy(deep=False, data=result)
+    # The input's packing and range would spoil the result when it is written.
+    stale = (*_STORAGE, "actual_range", "dtype")
+    labelled.attrs = {key: value for key, value in array.attrs.items() if key not in stale}
+    labelled.encoding = {key: value for key, value in array.encoding.items() if key not in stale}
+    return labelled
+
+
+def _source(array: Any) -> tuple[Source, str]:
+    """Return a DataArray and its coordinates as if they were a file, and its name there."""
+    if not (hasattr(array, "coords") and hasattr(array, "dtype")):
+        raise InputError(f"array must be an xarray DataArray, not {type(array).__name__}")
+    name = "array" if array.name is None or array.name in array.coords else str(array.name)
+    items = {str(key): item for key, item in array.coords.items()}
+    links = {"coordinates": " ".join(items), "grid_mapping": array.encoding.get("grid_mapping", "")}
+    items[name], variables = array, {}
+    for key, item in items.items():
+        attrs, dtype = {**(links if key == name else {}), **item.attrs}, item.dtype
+        # xarray has unpacked the values, so limits of the stored numbers no longer apply.
+        if "scale_factor" in item.encoding or "add_offset" in item.encoding:
+            attrs = {word: value for word, value in attrs.items() if word not in _STORAGE}
+        if dtype.kind in "mM":
+            attrs, dtype = attrs | {"axis": "T"}, np.int64
+        dtype = dtype if isinstance(dtype, np.dtype | type) else object
+        variables[key] = Variable(
+            key, tuple(map(str, item.dims)), item.shape, np.dtype(dtype), attrs
+        )
+
+    def read(key: str, box: Any) -> np.ndarray:
+        return np.array(items[key].variable[box].values, variables[key].dtype)
+
+    return Source("xarray", MPI.COMM_SELF, variables, dict(array.attrs), read), name

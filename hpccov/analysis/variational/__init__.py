@@ -1,0 +1,1 @@
+"""Variational analysis, and fitting its statistics."""

@@ -1,0 +1,125 @@
+"""The gross-error check, and the fit that it needs and protects.
+
+An extreme value may be weather, so it is its neighbours that condemn it: an observation is
+dropped when it misses their prediction by too many standard deviations of such a miss.
+"""
+
+import numpy as np
+from mpi4py import MPI
+from scipy.spatial import cKDTree
+
+from hpccov.analysis.variational import likelihood_loops as kriging
+from hpccov.analysis.variational.likelihood import NEIGHBOURS, Fit, Limits, fit_mixture
+from hpccov.analysis.variational.site_means import Network, Sites
+
+THRESHOLD = 6.0
+FEWEST_STATIONS = 20
+"""Fewer cannot vouch for one another."""
+
+_ROUNDS = 30
+_FITS = 3
+_MOST_SUSPECTS = 0.05
+# The fit is made again if the values dropped held this share of its squared misses.
+_CONTAMINATION = 0.1
+# Where the neighbours disagree among themselves, as in a storm or in mountains, the limit grows
+# by up to this factor. With no bound, two gross errors would shield each other.
+_MOST_LENIENCY = 4
+_ROWS = 2**15
+
+
+def screened_fit(
+    network: Network,
+    used: np.ndarray,
+    limits: Limits,
+    threshold: float,
+    floor: np.ndarray | float,
+    comm: MPI.Intracomm,
+) -> tuple[Fit, np.ndarray]:
+    """Return a fit to the `used` observations, and the standardized miss of those it drops.
+
+    The others have NaN. No miss is expected to be smaller than `floor`. Collective.
+    """
+    misses = np.full(len(used), np.nan)
+    if np.isinf(threshold) or len(network.sites(used, 0).values) < FEWEST_STATIONS:
+        return fit_mixture(network.sites(used, network.offset(used)), limits, comm), misses
+    trusted = used & ~_suspects(network.departures, used, threshold)
+    for _ in range(_FITS):
+        offset = network.offset(trusted)
+        fit = fit_mixture(network.sites(trusted, offset), limits, comm)
+        misses = _buddy_check(network, used, offset, fit, threshold, floor, comm)
+        kept = used & np.isnan(misses)
+        harm = np.sum(misses[trusted & ~kept] ** 2) / np.count_nonzero(trusted)
+        if harm < _CONTAMINATION and not (kept & ~trusted).any():
+            break
+        trusted = kept
+    return fit, misses
+
+
+def background_check(
+    departures: np.ndarray, spread: np.ndarray, used: np.ndarray, threshold: float
+) -> np.ndarray:
+    """Return the standardized departures that are too large, and NaN for the rest.
+
+    If most departures exceed the expected `spread`, that is at fault, and is widened.
+    """
+    misses = departures / spread
+    misses /= max(1.0, 1.4826 * float(np.median(abs(misses[used]))))
+    return np.where(used & (abs(misses) > threshold), misses, np.nan)
+
+
+def _suspects(departures: np.ndarray, used: np.ndarray, threshold: float) -> np.ndarray:
+    """Return the few values so far out that they would ruin a first fit."""
+    low, middle, high = np.quantile(departures[used], [0.1, 0.5, 0.9])
+    distance = abs(departures - middle)
+    limit = max(threshold * (high - low) / 2.56, np.quantile(distance[used], 1 - _MOST_SUSPECTS))
+    return (distance > limit) & (high > low)
+
+
+def _buddy_check(
+    network: Network,
+    used: np.ndarray,
+    offset: float,
+    fit: Fit,
+    threshold: float,
+    floor: np.ndarray | float,
+    comm: MPI.Intracomm,
+) -> np.ndarray:
+    misses, kept, due = np.full(len(used), np.nan), used.copy(), used.copy()
+    for _ in range(_ROUNDS):
+        data, rows = network.sites(kept, offset), np.flatnonzero(kept)
+        tree = cKDTree(data.scaled(fit.flattening))
+        expected, spread = np.full((2, len(data.values)), np.nan)
+        asked = np.unique(data.site_of[due[rows]])
+        expected[asked], spread[asked] = _predicted(data, tree, asked, fit, comm)
+        own = network.departures[rows] - offset - expected[data.site_of]
+        own /= np.maximum(spread[data.site_of], np.broadcast_to(floor, len(used))[rows])
+        over = np.flatnonzero(abs(own) > threshold)
+        if not over.size:
+            break
+        # A bad value makes its neighbours miss too, so only the worst of them goes at a time.
+        worst, near = np.zeros(len(spread)), _nearest(tree, data.site_of[over])
+        np.maximum.at(worst, data.site_of[over], abs(own[over]))
+        gross = over[abs(own[over]) >= worst[near].max(axis=1)]
+        misses[rows[gross]], kept[rows[gross]] = own[gross], False
+        due[rows] = np.isin(data.site_of, near)
+    return misses
+
+
+def _nearest(tree: cKDTree, sites: np.ndarray) -> np.ndarray:
+    """Return each site's neighbours, and last itself."""
+    return tree.query(tree.data[sites], list(range(min(NEIGHBOURS + 1, tree.n), 0, -1)))[1]
+
+
+def _predicted(
+    data: Sites, tree: cKDTree, sites: np.ndarray, fit: Fit, comm: MPI.Intracomm
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return what their neighbours expect at some sites, and the usual size of a miss."""
+    noise = np.full(tree.n, (fit.error or 0) ** 2) if data.noise is None else data.noise
+    found = np.zeros((len(sites), 3))
+    mine = np.array_split(np.arange(len(sites)), comm.size)[comm.rank]
+    for rows in np.split(mine, range(_ROWS, len(mine), _ROWS)):
+        groups = _nearest(tree, sites[rows]).astype(np.int64)
+        found[rows] = kriging.predict(data.places, data.values, noise, groups, fit.terms)[:, :3]
+    comm.Allreduce(MPI.IN_PLACE, found)
+    miss, variance, discord = found.T
+    return data.values[sites] - miss, np.sqrt(variance * discord.clip(1, _MOST_LENIENCY**2))

@@ -1,0 +1,1 @@
+"""Barnes's and Cressman's analyses."""

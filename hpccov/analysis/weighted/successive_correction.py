@@ -1,0 +1,280 @@
+"""Barnes's and Cressman's successive corrections, exact by neighbour search."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array, csr_matrix, vstack
+from scipy.special import hyp0f1, roots_legendre
+
+from hpccov.analysis.weighted.base import Scheme, analyze_present, averaged
+from hpccov.compiling.jit import compiled
+from hpccov.errors import InputError, finite_array, require, whole_number
+from hpccov.points.metric import Geometry, as_points, positive
+from hpccov.points.neighbours import Neighbours, Pairs
+
+MOST_PASSES = 100
+RADIUS = 3.5
+"""In √κ: how far an analysis that must stop somewhere looks by default."""
+_NEGLIGIBLE = 37.0  # exp(-37) is below the rounding of 1.
+_WEIGHT_ROWS = 1024
+
+Pass = Callable[[float, np.ndarray], np.ndarray]
+"""One pass's weighted means of some values, given its κ as a multiple of the first's."""
+
+
+def pass_factors(passes: int, gamma: ArrayLike) -> list[float]:
+    """Return each pass's κ as a multiple of the first's."""
+    passes = whole_number("passes", passes, 1, MOST_PASSES)
+    ratios = finite_array("gamma", gamma)
+    require(ratios > 0, "gamma must be positive", ratios)
+    if ratios.shape not in ((), (passes - 1,)):
+        raise InputError(f"gamma is one number, or one for each of the {passes - 1} later passes")
+    if passes == 1 and np.any(ratios != 1):
+        raise InputError("gamma narrows the passes after the first: give passes, or scale kappa")
+    return [1.0, *np.cumprod(np.broadcast_to(ratios, passes - 1)).tolist()]
+
+
+def barnes_response(frequencies: np.ndarray, factors: list[float]) -> np.ndarray:
+    """Return 1 − Π_p (1 − exp(−π² κ_p ν²)) for (k, d) frequencies in cycles per √κ."""
+    exponent = -(np.pi**2) * np.square(frequencies).sum(axis=1)
+    response = np.zeros(len(frequencies))
+    for factor in factors:
+        response += np.exp(factor * exponent) * (1 - response)
+    return response
+
+
+def corrected(
+    values: np.ndarray, factors: list[float], at_points: Pass, at_targets: Pass
+) -> np.ndarray:
+    """Run the passes. A target is missing if the first pass leaves it so."""
+    residuals, left, total = values, len(factors), None
+    # Passes of equal width have equal weights, so they reach the targets as one.
+    for factor, passes in groupby(factors):
+        summed = np.zeros_like(values)
+        for _ in passes:
+            summed += residuals
+            if left := left - 1:
+                residuals = residuals - at_points(factor, residuals)
+        part = at_targets(factor, summed)
+        total = part if total is None else total + np.nan_to_num(part, copy=False)
+    assert total is not None
+    return total
+
+
+class SuccessiveCorrection(Scheme):
+    """Each pass adds the weighted mean of what the earlier ones missed at the observations."""
+
+    def __init__(
+        self, points: np.ndarray, geometry: Geometry, factors: list[float], min_neighbors: int
+    ) -> None:
+        super().__init__(points, geometry)
+        self._factors = factors
+        self._least = whole_number("min_neighbors", min_neighbors, 1)
+        self._neighbours = Neighbours(self._points, geometry.metric)
+
+    @abstractmethod
+    def _rows(self, factor: float, targets: np.ndarray, least: int) -> Iterator[Pairs]:
+        """Yield one pass's normalized weights; a row with under `least` neighbours is empty."""
+
+    def _analyzed(self, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        order = self._neighbours.order  # Neighbouring targets share a search.
+
+        def at_points(factor: float, fields: np.ndarray) -> np.ndarray:
+            out = np.empty_like(fields)
+            out[order] = averaged(self._rows(factor, self._points[order], 1), fields, len(order))
+            return out
+
+        def at_targets(factor: float, fields: np.ndarray) -> np.ndarray:
+            return averaged(self._rows(factor, targets, self._least), fields, len(targets))
+
+        return corrected(values, self._factors, at_points, at_targets)
+
+    def _weights(self, targets: np.ndarray) -> Iterator[tuple[slice, csr_array]]:
+        # W_1 + (W_2 + W_3 (I − S_2)) (I − S_1), with S_p the pass at the observations themselves.
+        for start in range(0, len(targets), _WEIGHT_ROWS):
+            span = slice(start, start + _WEIGHT_ROWS)
+            passes = {f: self._matrix(f, targets[span], self._least) for f in set(self._factors)}
+            total = passes[self._factors[-1]]
+            for factor in self._factors[-2::-1]:
+                total = passes[factor] + total - total @ self._at_points[factor]
+            present = np.diff(passes[1.0].indptr) > 0
+            total.data *= np.repeat(present, np.diff(total.indptr))
+            total.eliminate_zeros()
+            yield span, csr_array(total)
+
+    @cached_property
+    def _at_points(self) -> dict[float, csr_matrix]:
+        return {f: self._matrix(f, self._points, 1) for f in set(self._factors[:-1])}
+
+    def _matrix(self, factor: float, targets: np.ndarray, least: int) -> csr_matrix:
+        blocks = (pairs.matrix(len(self._points)) for pairs in self._rows(factor, targets, least))
+        return vstack([csr_matrix(block, copy=True) for block in blocks], format="csr")
+
+    def _ideal(self, frequencies: np.ndarray) -> np.ndarray:
+        # The Fourier transform of each pass's weight, as an integral over the radius.
+        ndim, wavenumbers = self._geometry.ndim, 2 * np.pi * np.linalg.norm(frequencies, axis=1)
+        response = np.zeros(len(frequencies))
+        for factor in self._factors:
+            reach = self._reach(factor)
+            nodes, weights = roots_legendre(48 + min(int(reach * wavenumbers.max(initial=0)), 4000))
+            r = reach * (nodes + 1) / 2
+            weights = weights * r ** (ndim - 1) * self._profile(r**2 / factor)
+            waves = hyp0f1(ndim / 2, -(np.outer(wavenumbers, r) ** 2) / 4)
+            response += waves @ weights / weights.sum() * (1 - response)
+        return response
+
+    @abstractmethod
+    def _reach(self, factor: float) -> float:
+        """Where a pass's weight ends, in units of the geometry's length."""
+
+    @abstractmethod
+    def _profile(self, squared: np.ndarray) -> np.ndarray:
+        """The weight at r²/κ."""
+
+
+class Barnes(SuccessiveCorrection):
+    """Successive corrections with the weight exp(−r²/κ).
+
+    `kappa` is a squared length: one number, one an axis, or a (d, d) tensor. Each of the
+    `passes` after the first has `gamma` times the κ of the one before. With no `radius` the sums
+    are complete to rounding and no target is missing. With one, they stop at that distance
+    (along κ's longest axis, and in proportion on the others), and a target needs `min_neighbors`
+    within it. With `sphere` (True for the Earth in metres, or a radius) points are
+    (lat, lon) or (level, lat, lon) in degrees, and κ's last axes are north and east.
+    """
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        kappa: ArrayLike,
+        *,
+        passes: int = 1,
+        gamma: ArrayLike = 1.0,
+        radius: float | None = None,
+        min_neighbors: int = 1,
+        sphere: bool | float = False,
+    ) -> None:
+        points = as_points(points)
+        geometry = Geometry(points.shape[1], kappa, sphere)
+        super().__init__(points, geometry, pass_factors(passes, gamma), min_neighbors)
+        self._radius = math.inf if radius in (None, math.inf) else positive("radius", radius or 0)
+        if radius is None and min_neighbors > 1:
+            raise InputError("min_neighbors needs a radius within which to count them")
+
+    def _rows(self, factor: float, targets: np.ndarray, least: int) -> Iterator[Pairs]:
+        kappa, whole = factor * self._geometry.squared_length, self._radius == math.inf
+        reach2 = _NEGLIGIBLE * kappa if whole else self._radius * self._radius
+        for pairs in self._neighbours.within(targets, reach2, beyond=whole):
+            _exponents(pairs.starts, pairs.data, kappa)
+            np.exp(pairs.data, out=pairs.data)
+            yield _normalized(pairs, least)
+
+    def _reach(self, factor: float) -> float:
+        return min(self._radius / self._geometry.length, math.sqrt(_NEGLIGIBLE * factor))
+
+    def _profile(self, squared: np.ndarray) -> np.ndarray:
+        return np.exp(-squared)
+
+    def _ideal(self, frequencies: np.ndarray) -> np.ndarray:
+        if self._radius == math.inf:
+            return barnes_response(frequencies, self._factors)
+        return super()._ideal(frequencies)
+
+
+class Cressman(SuccessiveCorrection):
+    """Successive corrections with the weight (R² − r²)/(R² + r²) within the radius R.
+
+    `radius` is one number or one an axis. Each of the `passes` after the first has `gamma` times
+    the R² of the one before, and leaves alone a target with under `min_neighbors` in its reach.
+    `sphere` is as for `Barnes`.
+    """
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        radius: ArrayLike,
+        *,
+        passes: int = 1,
+        gamma: ArrayLike = 1.0,
+        min_neighbors: int = 1,
+        sphere: bool | float = False,
+    ) -> None:
+        points, radius = as_points(points), finite_array("radius", radius)
+        require(radius > 0, "radius must be positive", radius)
+        if radius.ndim > 1:
+            raise InputError(f"radius is one number or one an axis, not of shape {radius.shape}")
+        geometry = Geometry(points.shape[1], radius * radius, sphere, "radius")
+        super().__init__(points, geometry, pass_factors(passes, gamma), min_neighbors)
+
+    def _rows(self, factor: float, targets: np.ndarray, least: int) -> Iterator[Pairs]:
+        reach2 = factor * self._geometry.squared_length
+        for pairs in self._neighbours.within(targets, reach2):
+            np.divide(reach2 - pairs.data, reach2 + pairs.data, out=pairs.data)
+            yield _normalized(pairs, least)
+
+    def _reach(self, factor: float) -> float:
+        return math.sqrt(factor)
+
+    def _profile(self, squared: np.ndarray) -> np.ndarray:
+        return (1 - squared) / (1 + squared)
+
+
+def barnes(
+    points: ArrayLike, values: ArrayLike, targets: ArrayLike, kappa: ArrayLike, **options: Any
+) -> np.ndarray:
+    """Return the Barnes analysis at `targets`, leaving out NaN values. `Barnes` has the options."""
+    return analyze_present(
+        lambda p, v: Barnes(p, kappa, **options).analyze(v, targets), points, values
+    )
+
+
+def cressman(
+    points: ArrayLike, values: ArrayLike, targets: ArrayLike, radius: ArrayLike, **options: Any
+) -> np.ndarray:
+    """Return the Cressman analysis, leaving out NaN values. `Cressman` has the options."""
+    return analyze_present(
+        lambda p, v: Cressman(p, radius, **options).analyze(v, targets), points, values
+    )
+
+
+def _normalized(pairs: Pairs, least: int) -> Pairs:
+    size = _normalize(pairs.starts, pairs.indices, pairs.data, least)
+    return pairs._replace(indices=pairs.indices[:size], data=pairs.data[:size])
+
+
+@compiled(fastmath=True)
+def _exponents(starts: np.ndarray, squared: np.ndarray, kappa: float) -> None:
+    """Turn r² into −r²/κ, less each row's largest, so that no row underflows."""
+    scale = 1 / kappa
+    for t in range(len(starts) - 1):
+        row = squared[starts[t] : starts[t + 1]]
+        nearest = 1e308
+        for i in range(len(row)):
+            nearest = min(nearest, row[i])
+        for i in range(len(row)):
+            row[i] = (nearest - row[i]) * scale
+
+
+@compiled(fastmath={"reassoc"})
+def _normalize(starts: np.ndarray, indices: np.ndarray, weights: np.ndarray, least: int) -> int:
+    """Scale each row to a sum of 1, drop the rows with too little, and return the size left."""
+    first = used = 0
+    for t in range(1, len(starts)):
+        row, total = weights[first : starts[t]], 0.0
+        for i in range(len(row)):
+            total += row[i]
+        if len(row) >= least and total > 0:
+            scale = 1 / total
+            for i in range(len(row)):
+                row[i] *= scale
+            for i in range(len(row) if used < first else 0):
+                weights[used + i], indices[used + i] = row[i], indices[first + i]
+            used += len(row)
+        first, starts[t] = starts[t], used
+    return used

@@ -1,0 +1,1 @@
+"""Localized ensembles and hybrids."""

@@ -1,0 +1,113 @@
+"""A static covariance plus a localized ensemble's."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from hpccov.covariance.ensemble.between_groups import flattened
+from hpccov.covariance.ensemble.localized import EnsembleCovariance
+from hpccov.covariance.static.covariance import Covariance
+from hpccov.covariance.static.square_root import Controls
+from hpccov.covariance.variables import Factored, SideBySide, State, stacks_of
+from hpccov.errors import InputError, finite_array
+from hpccov.operator import Operator
+
+
+class HybridCovariance(Factored):
+    """w_s B + w_e (X Xᵀ) ∘ L, for `weights` (w_s, w_e) of the variance, which need not sum to 1.
+
+    B is `static`. If the `ensemble` has named variables, it maps each name to a Covariance, and
+    correlates no variable with another. All methods but `pack` and `unpack` are collective.
+    """
+
+    def __init__(
+        self,
+        static: Covariance | Mapping[str, Covariance],
+        ensemble: EnsembleCovariance,
+        weights: Sequence[float] = (0.5, 0.5),
+    ) -> None:
+        if not isinstance(ensemble, EnsembleCovariance):
+            raise InputError(f"ensemble must be an EnsembleCovariance, not {ensemble!r:.60}")
+        self.static, self.ensemble, state = static, ensemble, ensemble.state
+        self._blocks = dict(static) if isinstance(static, Mapping) else {"": static}
+        with state.grid.checking():
+            shares = finite_array("weights", weights)
+            if shares.shape != (2,) or shares.min() < 0:
+                raise InputError(f"weights must be two numbers of 0 or more, not {weights!r}")
+            _require_blocks(state, self._blocks)
+        self.weights = tuple(shares.tolist())
+        state.grid.require_same("weights", self.weights)
+
+        std, present = np.zeros((2, *state.grid.local_shape))
+        for name, block in self._blocks.items():
+            state.unpack(present)[name][...] = True if block.mask is None else block.mask
+            state.unpack(std)[name][...] = block.std
+        self.std = np.sqrt(shares[0] * present * std**2 + shares[1] * ensemble.std**2)
+        reached = True if ensemble.mask is None else ensemble.mask
+        self._adopt(state, (present > 0) | reached, ensemble.dtype)
+
+    def _forward(self, x: np.ndarray) -> np.ndarray:
+        parts = {name: self._blocks[name]._forward(v) for name, v in self.state.unpack(x).items()}
+        total = self.ensemble._forward(x)
+        total *= self.weights[1]
+        total += self.weights[0] * self.state.pack(parts)
+        return total
+
+    @cached_property
+    def sqrt(self) -> Operator:
+        """U = [sqrt(w_s) U_s, sqrt(w_e) U_e], on flat control vectors."""
+        static, ensemble = np.sqrt(self.weights).tolist()
+        roots = [static * _BlockRoot(self.state, *pair) for pair in self._blocks.items()]
+        root = SideBySide([*roots, ensemble * self.ensemble.sqrt])
+        root.codomain = self.domain
+        return root
+
+    def summary(self) -> dict[str, Any]:
+        """Return the settings as plain numbers and strings."""
+        static = {name: block.summary() for name, block in self._blocks.items()}
+        described = {"weights": list(self.weights), "static": static.get("", static)}
+        return described | self.ensemble.summary()
+
+
+class _BlockRoot(Operator):
+    """One variable's static square root, as a map onto the whole state."""
+
+    def __init__(self, state: State, name: str, block: Covariance) -> None:
+        self._state, self._name, self._root = state, name, block.sqrt
+        upper = state.uppers[name]
+        self._lead = upper[: len(upper) - max(block.grid.ndim - 2, 0)]
+        self.domain = Controls(stacks_of(block.sqrt.domain) * prod(self._lead))
+        self.codomain = state.grid
+
+    def _forward(self, x: np.ndarray) -> np.ndarray:
+        batch = x.shape[:-1]
+        fields = self._root._forward(x.reshape(batch + self._lead + self._root.domain.local_shape))
+        out = np.zeros(batch + self.codomain.local_shape, fields.dtype)
+        self._state.unpack(out)[self._name][...] = fields
+        return out
+
+    def _transpose(self, y: np.ndarray) -> np.ndarray:
+        controls = self._root._transpose(self._state.unpack(y)[self._name])
+        return flattened(controls, y.ndim - self._state.grid.ndim)
+
+
+def _require_blocks(state: State, blocks: Mapping[str, Covariance]) -> None:
+    if set(blocks) != set(state.uppers) or not all(
+        isinstance(block, Covariance) for block in blocks.values()
+    ):
+        wanted = f"map each of {list(state.uppers)} to" if "" not in state.uppers else "be"
+        raise InputError(f"static must {wanted} a Covariance")
+    for name, block in blocks.items():
+        split = min(block.grid.ndim, 2)
+        shape = state.uppers[name] + state.grid.shape[-split:]
+        same = block.grid.partition.edges[-split:] == state.grid.partition.edges[-split:]
+        if shape[-block.grid.ndim :] != block.grid.shape or not same:
+            raise InputError(
+                f"the static covariance is on {block.grid}, and the members "
+                f"{f'of {name} ' * bool(name)}have the shape {shape}"
+            )

@@ -1,0 +1,1 @@
+"""The multigrid covariance of a given shape."""

@@ -1,0 +1,194 @@
+"""Which generations carry a Gaussian, and with which tensors. Nothing here depends on ranks."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from math import prod
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpccov.filters.line.sweeps import Block
+from hpccov.filters.multigrid.hierarchy import Ladder, Levels
+from hpccov.grid.coefficients import Compact, anywhere, largest
+
+# In levels: the range over which a coarser generation takes over.
+_RAMP = 0.5
+
+# Where a generation has no weight, its lengths may be this many times its longest elsewhere.
+_OVERHANG = 1.5
+
+
+@dataclass(frozen=True)
+class Layer:
+    """The part of one Gaussian that one generation carries, still as fields of the finest grid."""
+
+    levels: Levels
+    share: Compact
+    """Of the whole variance."""
+    blocks: list[Block]
+    """The aspect of the filter, in the generation's cells."""
+
+
+def cells_per_length(method: str, order: int) -> float:
+    """Return the fewest coarse cells that a length may span.
+
+    With fewer, a response changes by 1 % of its peak with its place in a coarse cell. Kernels of
+    high order are more peaked, and damp the coarse grid's shortest waves less.
+    """
+    if method == "diffusion":
+        return 1e100
+    return 1.35 if method == "line" and order <= 2 else 1.55
+
+
+def layers(
+    blocks: Sequence[Block], share: Compact, ladders: Sequence[Ladder], least_cells: float
+) -> Iterator[Layer]:
+    """Divide a Gaussian, whose aspect in cells is `blocks`, among generations. Collective."""
+    grid = share.grid
+    resolutions = [tensor.holding(_resolution(tensor.values)) for _, tensor in blocks]
+    heights: dict[int, Compact] = {}
+    for (axes, _), resolution in zip(blocks, resolutions, strict=True):
+        for n, axis in enumerate(axes):
+            height = _height(ladders[axis], resolution.values[..., n], least_cells)
+            heights[axis] = resolution.holding(height)
+    fields = [heights[axis] for axis in range(grid.ndim)]
+    # How many levels too fine a generation may be. Probes multiply with each axis of a block.
+    excess = 2.5 if max(len(axes) for axes, _ in blocks) < 3 else 2.0
+    blend = _blend(fields, share, [ladder.top for ladder in ladders], excess)
+    longest = {levels: widest_moments(blocks, part.values > 0) for levels, part in blend.items()}
+    if len(blend) > 1:
+        # Thin oblique ridges keep the finest generation wide, and then the others are no help.
+        finest = tuple(np.min(list(blend), axis=0).tolist())
+        overall = np.max(list(longest.values()), axis=0)
+        blended = sum(_cost(blocks, ladders, *pair) for pair in longest.items())
+        if _cost(blocks, ladders, finest, overall) < blended:
+            blend, longest = {finest: share}, {finest: overall}
+    for levels, part in blend.items():
+        filters = []
+        for (axes, tensor), resolution in zip(blocks, resolutions, strict=True):
+            caps = _OVERHANG**2 * longest[levels][list(axes)]
+            rungs = [(ladders[axis], levels[axis]) for axis in axes]
+            residual = _residual(tensor.values, resolution.values, caps, rungs)
+            filters.append((axes, tensor.holding(residual)))
+        yield Layer(levels, part, filters)
+
+
+def widest_moments(blocks: Sequence[Block], points: ArrayLike = True) -> np.ndarray:
+    """Return the largest second moment along each axis, at any of `points`. Collective."""
+    grid = blocks[0][1].grid
+    moments = np.zeros(grid.ndim)
+    for axes, tensor in blocks:
+        for n, axis in enumerate(axes):
+            moments[axis] = max(_most(tensor.values[..., n, n], points), 0)
+    return largest(grid, moments)
+
+
+def _cost(
+    blocks: Sequence[Block], ladders: Sequence[Ladder], levels: Levels, moments: np.ndarray
+) -> float:
+    """Return roughly the work of probing a layer: the probes, times that of applying it."""
+    rungs = list(zip(ladders, levels, strict=True))
+    sizes = np.array([ladder.sizes[level] for ladder, level in rungs], float)
+    lengths = np.sqrt(moments) / [ladder.step(level) for ladder, level in rungs] * (sizes > 1)
+    probes = sum(np.minimum(3 * lengths + 1, sizes)[list(axes)].prod() for axes, _ in blocks)
+    return probes * (sizes.prod() * (6 + lengths.sum()) + 2 * prod(one.size for one in ladders))
+
+
+def _resolution(tensor: np.ndarray) -> np.ndarray:
+    """Return ρ by axis, with A ≥ diag(ρ): an oblique ridge needs cells as fine as it is thin."""
+    moments = np.maximum(np.diagonal(tensor, 0, -2, -1), 0)
+    if tensor.shape[-1] == 1:
+        return moments
+    lengths = np.sqrt(moments) + 1e-150
+    correlation = tensor / (lengths[..., :, None] * lengths[..., None, :])
+    correlation[..., *np.diag_indices(tensor.shape[-1])] = 1 + 1e-4
+    if tensor.shape[-1] == 2:
+        return moments * np.maximum(1 - np.abs(correlation[..., 0, 1:]), 0)
+    # Gershgorin's bound on the inverse, scaled to a unit diagonal.
+    precision = np.linalg.inv(correlation)
+    scale = np.sqrt(np.diagonal(precision, 0, -2, -1))
+    bound = scale * np.einsum("...ij,...j->...i", np.abs(precision), 1 / scale)
+    return moments * np.maximum(1 / bound - 1e-4, 0)
+
+
+def _height(ladder: Ladder, resolution: np.ndarray, least_cells: float) -> np.ndarray:
+    """Return the coarsest level that resolves each point, as a continuous number."""
+    steps = [ladder.step(level) for level in range(ladder.top + 1)]
+    thresholds = 2 * np.log(least_cells * np.array([*steps, 2 * steps[-1]]))
+    return np.interp(np.log(resolution + 1e-300), thresholds, np.arange(len(thresholds)))
+
+
+def _blend(
+    heights: list[Compact], share: Compact, tops: list[int], excess: float
+) -> dict[Levels, Compact]:
+    """Return the share that each generation takes, adding coarser ones until none is too fine."""
+    grid = share.grid
+
+    def coarsest_for(points: np.ndarray, margin: float, least: Levels) -> Levels:
+        lowest = -largest(grid, [_most(-height.values, points) for height in heights])
+        return tuple(int(n) for n in np.clip(np.floor(lowest - margin), least, tops))
+
+    if not anywhere(grid, [share.values.any()])[0]:
+        return {}
+    finest = coarsest_for(share.values > 0, 0, (0,) * grid.ndim)
+    chosen = [finest]
+    while True:
+        parts, taken = {}, share.holding(np.zeros((1,) * grid.ndim))
+        for levels in sorted(chosen, key=lambda levels: (sum(levels), levels), reverse=True):
+            ramps = [
+                height.holding(np.clip((height.values - level) / _RAMP, 0, 1))
+                for height, level, base in zip(heights, levels, finest, strict=True)
+                if level > base
+            ]
+            fit = Compact.combined(
+                lambda s, *r: reduce(np.minimum, r, np.ones_like(s)), share, *ramps
+            )
+            fit = fit.holding(fit.values**2 * (3 - 2 * fit.values))
+            part = Compact.combined(lambda s, f, t: s * np.maximum(f - t, 0), share, fit, taken)
+            taken = Compact.combined(np.maximum, fit, taken)
+            if anywhere(grid, [part.values.any()])[0]:
+                parts[levels] = part
+        candidates = (
+            (levels, (part.values > 0) & (height.values >= min(level + excess, top + 1)))
+            for levels, part in parts.items()
+            for height, level, top in zip(heights, levels, tops, strict=True)
+            if level < top
+        )
+        for levels, too_fine in candidates:
+            if anywhere(grid, [too_fine.any()])[0]:
+                chosen.append(coarsest_for(too_fine, _RAMP, levels))
+                break
+        else:
+            return parts
+
+
+def _most(values: np.ndarray, points: ArrayLike) -> float:
+    """Return the largest of this rank's `values` at `points`, which broadcast together."""
+    values, points = np.broadcast_arrays(values, points)
+    return float(values.max(initial=-np.inf, where=points))
+
+
+def _residual(
+    tensor: np.ndarray, resolution: np.ndarray, caps: np.ndarray, rungs: list[tuple[Ladder, int]]
+) -> np.ndarray:
+    """Return the filter's aspect in coarse cells: half the correlation's, less interpolation's."""
+    tensor = np.array(tensor)
+    for n, (ladder, level) in enumerate(rungs):
+        if ladder.sizes[level] > 1:
+            continue
+        if not ladder.periodic:
+            # An axis that is short beside its length sees a slice through the Gaussian.
+            column = tensor[..., n].copy()
+            slope = column / np.maximum(column[..., n : n + 1], 1e-300)
+            tensor -= column[..., :, None] * slope[..., None, :] * (1 - 1e-9)
+        tensor[..., n, :] = tensor[..., :, n] = 0
+    own = np.arange(len(rungs))
+    moments = np.maximum(tensor[..., own, own], 1e-300)
+    shrink = np.sqrt(np.minimum(moments, caps) / moments)
+    spread = np.array([ladder.spread(level) * (ladder.sizes[level] > 1) for ladder, level in rungs])
+    tensor *= shrink[..., :, None] * shrink[..., None, :] / 2
+    # The limit acts only where the generation has no weight, and keeps the tensor definite there.
+    tensor[..., own, own] -= np.minimum(spread, 0.45 * resolution * shrink**2)
+    steps = np.array([ladder.step(level) for ladder, level in rungs])
+    return tensor / np.outer(steps, steps)

@@ -1,0 +1,1 @@
+"""Diffusion, which respects coasts."""

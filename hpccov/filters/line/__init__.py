@@ -1,0 +1,1 @@
+"""Beta filters along lattice lines: the Triad, Hexad and Decad."""

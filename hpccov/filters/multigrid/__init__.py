@@ -1,0 +1,1 @@
+"""Generations of coarser grids, and the transfers between them."""

@@ -1,0 +1,134 @@
+"""The ever coarser versions of a grid, axis by axis: pure arithmetic."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+
+import numpy as np
+
+from hpccov.grid.partition import Partition
+
+Levels = tuple[int, ...]
+"""A generation: how often each axis has been coarsened."""
+
+# Coarse points beyond each closed edge. Interpolation needs one; with the others a coarse
+# filter is hardly cut by the edge.
+_MARGIN = 3
+
+# A closed axis becomes one point when a coarse cell is this many times as long as the axis.
+_FLAT = 64
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """The levels of one axis. Each has twice the last one's step, or nearly; the top is a point."""
+
+    size: int
+    periodic: bool
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        sizes = [self.size]
+        while sizes[-1] > 1:
+            step = 2 ** len(sizes)
+            if self.periodic:
+                sizes.append(-(-sizes[-1] // 2))
+            elif step < _FLAT * self.size:
+                sizes.append(-(-(self.size - 1) // step) + 1 + 2 * _MARGIN)
+            else:
+                sizes.append(1)
+        return sizes
+
+    @property
+    def top(self) -> int:
+        return len(self.sizes) - 1
+
+    def step(self, level: int) -> float:
+        """Return the level's spacing in cells of level 0."""
+        return self.size / self.sizes[level] if self.periodic else 2.0**level
+
+    def spread(self, level: int) -> float:
+        """Return the second moment that interpolation down to level 0 adds, at every point."""
+        return sum(self.step(above) ** 2 / 3 for above in range(1, level + 1))
+
+    def position(self, level: int, index: np.ndarray) -> np.ndarray:
+        """Return where points of the level below lie, as fractional indices of `level`."""
+        if self.periodic:
+            return index * self.sizes[level] / self.sizes[level - 1]
+        return index / 2 + (_MARGIN if level == 1 else _MARGIN / 2)
+
+    def window(self, level: int, start: int, stop: int) -> tuple[int, int]:
+        """Return the points of `level` that a range of the level below interpolates from.
+
+        A range at a closed edge takes the margin with it.
+        """
+        if start == stop:
+            return 0, 0
+        if self.sizes[level] == 1:
+            return 0, 1
+        first, last = self.position(level, np.array([start, stop - 1]))
+        low, high = int(first) - 1, int(last) + 3
+        if self.periodic:
+            return low, high
+        return (low if start else 0), (high if stop < self.sizes[level - 1] else self.sizes[level])
+
+    def interpolation(self, level: int, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return for each point of such a range its first index in the window, and its weights.
+
+        They are the cubic B-spline's: positive, with the same second moment wherever the point
+        lies, and smooth enough that a response hardly depends on its place in a coarse cell.
+        """
+        if self.sizes[level] == 1:
+            return np.zeros(stop - start, int), np.ones((stop - start, 1))
+        whole, t = np.divmod(self.position(level, np.arange(start, stop)), 1)
+        s = 1 - t
+        weights = np.stack([s**3, 4 - 3 * t**2 * (1 + s), 4 - 3 * s**2 * (1 + t), t**3], axis=1) / 6
+        return whole.astype(int) - 1 - self.window(level, start, stop)[0], weights
+
+
+def ladders_of(partition: Partition) -> list[Ladder]:
+    return [Ladder(*axis) for axis in zip(partition.shape, partition.periodic, strict=True)]
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """The partitions of all generations.
+
+    Where a coarse axis would have tiles of fewer than `thinnest` points, it gathers onto evenly
+    spread tiles, and the ranks between them hold none of it.
+    """
+
+    finest: Partition
+    thinnest: tuple[int, ...]
+
+    @cached_property
+    def ladders(self) -> list[Ladder]:
+        return ladders_of(self.finest)
+
+    def partition(self, levels: Levels) -> Partition:
+        edges = []
+        for axis, level in enumerate(levels):
+            own, size = self.finest.edges[axis], self.ladders[axis].sizes[level]
+            edges.append(_gathered(size, len(own) - 1, self.thinnest[axis]) if level else own)
+        return Partition(tuple(edges), self.finest.periodic)
+
+
+def parent_of(levels: Levels) -> Levels:
+    """Return the generation that `levels` interpolates to: its coarsest axes, one level down."""
+    return tuple(level - (level == max(levels)) for level in levels)
+
+
+def descent(levels: Levels) -> Sequence[Levels]:
+    """Return the generations from `levels` down to the finest."""
+    return [levels, *descent(parent_of(levels))] if any(levels) else [levels]
+
+
+def _gathered(size: int, tiles: int, thinnest: int) -> tuple[int, ...]:
+    used = min(max(size // max(thinnest, 1), 1), tiles)
+    widths = [0] * tiles
+    for n in range(used):
+        widths[(2 * n + 1) * tiles // (2 * used)] = size * (n + 1) // used - size * n // used
+    return (0, *accumulate(widths))

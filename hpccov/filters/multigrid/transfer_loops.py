@@ -1,0 +1,159 @@
+"""Compiled loops that resample and rescale stacks of planes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpccov.compiling.jit import compiled
+from hpccov.compiling.simd import lanes, load, store
+
+IRREGULAR, SAME, DOUBLING, HALVING = range(4)
+UNSCALED, SCALE_SOURCE, SCALE_TARGET = range(3)
+
+
+class Band(NamedTuple):
+    """A banded matrix: output i is the sum of `weights[i, k]` times input `first[i] + k`."""
+
+    first: np.ndarray
+    weights: np.ndarray
+    pattern: int
+    regular: tuple[int, int]
+    """The outputs whose weights repeat in that pattern, which lets their loop use vectors."""
+
+
+class Factors(NamedTuple):
+    """A field of factors: plane n of a stack takes `column[n] * planes[n]`, both cyclically."""
+
+    column: np.ndarray
+    planes: np.ndarray
+    """Flat."""
+
+
+@compiled(counts_references=False)
+def _combine_rows(
+    source: np.ndarray,
+    at: int,
+    weights: np.ndarray,
+    planes: np.ndarray,
+    plane_at: int,
+    row: np.ndarray,
+) -> None:
+    """Sum consecutive rows of `source`, each times its row of `planes` unless `plane_at` < 0."""
+    size, width = len(row), lanes(row)
+    four = (0, width, 2 * width, 3 * width)
+    if size < 4 * width:
+        for x in range(size):
+            value = 0.0
+            for k in range(len(weights)):
+                factor = planes[plane_at + k * size + x] if plane_at >= 0 else 1.0
+                value += weights[k] * factor * source[at + k * size + x]
+            row[x] = value
+        return
+    for start in range(0, size, 4 * width):
+        x = min(start, size - 4 * width)
+        total = load(source, at + x, four) * weights[0]
+        if plane_at < 0:
+            for k in range(1, len(weights)):
+                total = total + load(source, at + k * size + x, four) * weights[k]
+        else:
+            total = total * load(planes, plane_at + x, four)
+            for k in range(1, len(weights)):
+                value = load(source, at + k * size + x, four)
+                total = total + value * load(planes, plane_at + k * size + x, four) * weights[k]
+        store(row, x, four, total)
+
+
+@compiled(counts_references=False, fastmath={"contract"})
+def _resample_row(band: Any, row: np.ndarray, out: np.ndarray) -> None:
+    low, high = band.regular
+    for side in (range(low), range(high, len(out))):
+        for i in side:
+            weights, near = band.weights[np.uintp(i)], row[band.first[np.uintp(i)] :]
+            total = weights[0] * near[0]
+            for k in range(1, len(weights)):
+                total += weights[np.uintp(k)] * near[np.uintp(k)]
+            out[np.uintp(i)] = total
+    if low == high:
+        return
+    near, made, w = row[band.first[low] :], out[low:], band.weights[low]
+    if band.pattern == HALVING:
+        w0, w1, w2, w3 = w[0], w[1], w[2], w[3]
+        for n in range(high - low):
+            outer = w0 * (near[2 * n] + near[2 * n + 6]) + w1 * (near[2 * n + 1] + near[2 * n + 5])
+            made[n] = outer + w2 * (near[2 * n + 2] + near[2 * n + 4]) + w3 * near[2 * n + 3]
+    else:
+        w0, w1, w2, w3 = w[0], w[1], band.weights[low + 1, 0], band.weights[low + 1, 1]
+        for n in range((high - low) // 2):
+            made[2 * n] = w0 * (near[n] + near[n + 2]) + w1 * near[n + 1]
+            made[2 * n + 1] = w2 * (near[n] + near[n + 3]) + w3 * (near[n + 1] + near[n + 2])
+
+
+@compiled(counts_references=False)
+def resample(
+    source: np.ndarray,
+    source_shape: tuple[int, int],
+    target: np.ndarray,
+    target_shape: tuple[int, int],
+    rows: tuple[int, int],
+    down: Any,
+    across: Any,
+    factors: Any,
+    scaling: int,
+    adds: bool,
+    scratch: np.ndarray,
+) -> None:
+    """Apply the bands `down` (y) and `across` (x) to flat stacks of planes, for target `rows`.
+
+    The result is added to the target if `adds`, before any scaling of the target.
+    """
+    (height, width), (new_height, new_width) = source_shape, target_shape
+    combined, resampled = scratch[:width], scratch[width : width + new_width]
+    weights = scratch[width + new_width : width + new_width + down.weights.shape[1]]
+    direct = across.pattern == SAME and not adds and scaling != SCALE_TARGET
+    for row in range(rows[0], rows[1]):
+        n, y = divmod(row, new_height)
+        out = target[row * new_width : (row + 1) * new_width]
+        at, factor = (n * height + down.first[y]) * width, factors.column[n % len(factors.column)]
+        plane_at = at % len(factors.planes) if scaling == SCALE_SOURCE else -1
+        for k in range(len(weights)):
+            weights[k] = down.weights[y, k] * (factor if scaling == SCALE_SOURCE else 1)
+        _combine_rows(source, at, weights, factors.planes, plane_at, out if direct else combined)
+        if direct:
+            continue
+        if across.pattern == SAME:
+            resampled = combined
+        elif not adds and scaling != SCALE_TARGET:
+            _resample_row(across, combined, out)
+            continue
+        else:
+            _resample_row(across, combined, resampled)
+        plane = factors.planes[row * new_width % len(factors.planes) :]
+        if scaling != SCALE_TARGET:
+            for x in range(new_width):
+                out[x] += resampled[x]
+        elif adds:
+            for x in range(new_width):
+                out[x] = (out[x] + resampled[x]) * plane[x] * factor
+        else:
+            for x in range(new_width):
+                out[x] = resampled[x] * plane[x] * factor
+
+
+@compiled(counts_references=False)
+def rescale(
+    source: np.ndarray, target: np.ndarray, size: int, span: tuple[int, int], factors: Any
+) -> None:
+    """Multiply a `span` of a flat stack of planes of `size`. Zero times anything is zero."""
+    at, stop = span
+    while at < stop:
+        count = min((at // size + 1) * size, stop) - at
+        factor = factors.column[at // size % len(factors.column)]
+        plane, values, out = factors.planes[at % len(factors.planes) :], source[at:], target[at:]
+        if source.ctypes.data == target.ctypes.data:
+            # Seeing two arrays overlap, the compiler would fall back on scalar code.
+            for x in range(count):
+                out[x] = out[x] * (plane[x] * factor) if plane[x] * factor else 0
+        else:
+            for x in range(count):
+                out[x] = values[x] * (plane[x] * factor) if plane[x] * factor else 0
+        at += count

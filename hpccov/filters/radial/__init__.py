@@ -1,0 +1,1 @@
+"""The radial beta filter."""

@@ -1,0 +1,1 @@
+"""The grid, its partition over ranks, and the exchange between them."""

@@ -1,0 +1,46 @@
+"""The gradient of a field that is split over ranks."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpccov.errors import real_array, require
+from hpccov.grid.grid import Grid
+from hpccov.grid.halo import Halo
+from hpccov.grid.partition import Partition
+
+
+def gradient(grid: Grid, field: ArrayLike) -> np.ndarray:
+    """Return `(..., d)`: the change of `field` for a unit of spacing along each axis. Collective.
+
+    `field` broadcasts against the block. Differences are centred, or one-sided at a closed edge
+    and beside a NaN; at a NaN the gradient is 0.
+    """
+    split = min(2, grid.ndim)
+    with grid.checking():
+        values = grid.block("field", real_array("field", field))
+        require(~np.isinf(values), "field is infinite")
+    grid.require_same("the leading axes of field", values.shape[:-split])
+    values = np.broadcast_to(values, values.shape[:-split] + grid.local_shape[-split:])
+    # Only the split axes need a halo, so terrain stays 2-D on a 3-D grid.
+    plane = grid.on(Partition(grid.partition.edges[-split:], grid.periodic[-split:]))
+    known = ~np.isnan(values)
+    both = np.stack([np.where(known, values, 0.0), known], dtype=np.float64)
+    padded, present = Halo(plane, (1,) * split)._forward(both)
+    padded[present == 0] = np.nan
+    parts = []
+    for axis in range(-grid.ndim, 0):
+        if axis >= -split:
+            inner = tuple(slice(None) if a == axis else slice(1, -1) for a in range(-split, 0))
+            line = padded[(..., *inner)]
+        else:
+            widths = [(int(a == axis),) * 2 for a in range(-grid.ndim, 0)]
+            mode = {"mode": "wrap"} if grid.periodic[axis] else {"constant_values": np.nan}
+            line = np.pad(values.astype(np.float64), widths, **mode)
+        steps = np.moveaxis(np.diff(line, axis=axis), axis, 0)
+        # The mean of the two sides, or the one that there is.
+        mean = (np.fmin(steps[:-1], steps[1:]) + np.fmax(steps[:-1], steps[1:])) / 2
+        slope = np.nan_to_num(np.moveaxis(mean, 0, axis))
+        parts.append(
+            slope / grid.spacing[axis] if slope.shape[axis] > 1 or axis >= -split else slope
+        )
+    return np.stack(np.broadcast_arrays(*parts), axis=-1)

@@ -1,0 +1,167 @@
+"""A model's own fields (winds, lengths, masks), brought onto the grid of the field it acts on."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hpccov.errors import InputError
+from hpccov.io.fields.axes import Axes, Hints
+from hpccov.io.fields.horizontal import Plane
+from hpccov.io.formats.source import Source
+from hpccov.io.formats.variable import Variable
+from hpccov.units import unit_of
+
+if TYPE_CHECKING:
+    from hpccov.io.fields.field import Field
+
+
+def matched_dims(
+    target: Axes, source: Source, variable: Variable, select: Mapping[str, int]
+) -> dict[str, str | int]:
+    """Return for each dimension of `variable` the target's that it runs along, or an index."""
+    sizes, where = target.variable.sizes, f"{variable} in {source.path}"
+    for dim, index in select.items():
+        if not -variable.sizes.get(dim, 0) <= index < variable.sizes.get(dim, 0):
+            raise InputError(f"cannot select {dim} = {index} from {where}")
+    matched: dict[str, str | int] = {}
+    for dim, size in variable.sizes.items():
+        if dim in select or (size == 1 and sizes.get(dim) != 1):
+            matched[dim] = select.get(dim, 0) % size
+        elif sizes.get(dim) == size:
+            matched[dim] = dim
+        elif len(variable.dims) == 1 and dim not in sizes:
+            raise InputError(f"{where} does not lie along an axis of {target.variable}")
+        else:
+            own = Axes(source, variable, Hints()) if dim not in sizes else None
+            role = next((r for r in "xyzt" if own and own.dim_if_clear(r) == dim), "")
+            partner = target.dim_if_clear(role) if role else None
+            # Within one file, an axis one longer or shorter is staggered.
+            slack = int(source is target.source and role != "t")
+            if partner is None or partner in variable.dims or abs(sizes[partner] - size) > slack:
+                pick = "" if role in ("x", "y") else f"; pick one with select = {{ {dim} = 0 }}"
+                raise InputError(f"{where} does not fit {target.variable} along {dim}{pick}")
+            matched[dim] = partner
+    return matched
+
+
+def read_aligned(
+    field: Field, source: Source, name: str, select: Mapping[str, int] | None = None
+) -> np.ndarray:
+    """Return a variable as an array that broadcasts against `field`'s block. Collective.
+
+    Along the field's batch axes it is taken at `field.at`. Staggered values are averaged.
+    """
+    variable = source.variable(name)
+    matched = matched_dims(field.axes, source, variable, select or {})
+    if source is not field.source:
+        _require_same_places(field, source, variable, matched)
+    sizes, box, picks = field.variable.sizes, [], {}
+    for axis, (dim, partner) in enumerate(matched.items()):
+        size = variable.sizes[dim]
+        if isinstance(partner, int):
+            low = high = np.array([partner])
+        else:
+            if partner in field.dims:
+                cut = field.grid.local_slices[field.dims.index(partner)]
+                index = np.arange(cut.start, cut.stop)
+            else:
+                index = np.array([field.at.get(partner, 0)])
+            extra = size - sizes[partner]
+            low, high = (np.clip(index + f(extra, 0), 0, size - 1) for f in (min, max))
+        first = int(low[0]) if low.size else 0
+        box.append(slice(first, int(high[-1]) + 1 if high.size else 0))
+        if not np.array_equal(low, high) or low.size != box[-1].stop - first:
+            picks[axis] = low - first, high - first
+    values = source.values(name, tuple(box))
+    for axis, sides in picks.items():
+        before, after = (np.take(values, side, axis) for side in sides)
+        # Beside a coast, one side is missing and the other stands for both.
+        values = (np.fmin(before, after) + np.fmax(before, after)) / 2
+    partners = list(matched.values())
+    found = [partners.index(dim) for dim in field.dims if dim in partners]
+    shape = [values.shape[partners.index(d)] if d in partners else 1 for d in field.dims]
+    return np.moveaxis(values, found, range(len(found))).reshape(shape)
+
+
+def wind_along_axes(
+    field: Field, u: np.ndarray, v: np.ndarray, variable: Variable, relative_to: str | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Turn a wind into its components along rising y and x indices. Collective."""
+    plane = field.plane
+    bearings = plane.bearings(field.tile)
+    frame = relative_to or _frame_of(variable)
+    if bearings is None:
+        if frame == "earth" and not relative_to:
+            raise InputError(
+                f"{variable.name} is eastward, but {field.source.path} does not say where east is; "
+                'set relative_to = "grid" to take it along x'
+            )
+        return plane.signs[0] * v, plane.signs[1] * u
+    if frame is None and not plane.upright:
+        raise InputError(
+            f"nothing says whether {variable.name} blows east or along the grid's x axis; "
+            'set relative_to = "earth" or "grid" beside it in the model'
+        )
+    (y_north, y_east), (x_north, x_east) = np.moveaxis(bearings, (-2, -1), (0, 1))
+    if frame == "earth" or plane.upright:
+        return y_north * v + y_east * u, x_north * v + x_east * u
+    # v is a quarter turn to the left of u, whichever way the rows are stored.
+    handed = np.where(x_east * y_north - x_north * y_east < 0, -1, 1)
+    return plane.signs[1] * handed * v, plane.signs[1] * u
+
+
+def _frame_of(variable: Variable) -> str | None:
+    # GRIB's flag comes first: converters call even a grid-relative wind "eastward".
+    if (flag := variable.numbers("GRIB_uvRelativeToGrid")).size:
+        return "grid" if flag[0] else "earth"
+    words = " ".join(variable.text(key) for key in ("standard_name", "long_name", "description"))
+    if re.search(r"grid_eastward|x[_-]wind|x_velocity|u-momentum|i-axis", words.lower()):
+        return "grid"
+    if re.search(r"eastward|zonal|earth", words.lower()):
+        return "earth"
+    native = any(re.match(r"west_east|xi_", dim) for dim in variable.dims)
+    return "grid" if native else None
+
+
+def grid_difference(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> str:
+    """Say how two grids described by `Field.notes` differ, or return "" if they do not."""
+    for key in ("shape", "periodic"):
+        if key in ours and key in theirs and ours[key] != theirs[key]:
+            return f"{key} {tuple(theirs[key])} against {tuple(ours[key])}"
+    here, there = (np.array(grid.get("landmarks", [])) for grid in (ours, theirs))
+    # A tenth of a cell, and the rounding of degrees to single precision.
+    if here.size == there.size > 0 and (gap := np.abs(here - there).max()) > ours["cell"] / 10 + 5:
+        return f"points up to {gap / 1000:.4g} km apart, or in another order"
+    for role, what in (("z", "levels"), ("t", "time steps")):
+        if role in ours and role in theirs and not np.allclose(ours[role], theirs[role], 1e-5, 0):
+            return f"other {what}"
+    return ""
+
+
+def _require_same_places(
+    field: Field, source: Source, variable: Variable, matched: dict[str, str | int]
+) -> None:
+    ours = field.notes()["grid"]
+    theirs: dict[str, Any] = {}
+    partners = list(matched.values())
+    if field.axes.y in partners and field.axes.x in partners:
+        at = {dim: field.at.get(p, 0) if isinstance(p, str) else p for dim, p in matched.items()}
+        roles = {r: variable.dims[partners.index(str(field.axes.dim(r)))] for r in "yx"}
+        plane = Plane(Axes(source, variable, Hints(roles, periodic=field.axes.hints.periodic)), at)
+        theirs["landmarks"] = plane.landmarks()
+    if "z" in ours and (level := field.axes.dim("z")) in partners:
+        coordinate = source.variables.get(variable.dims[partners.index(str(level))])
+        if coordinate is not None and len(coordinate.dims) == 1:
+            unit = unit_of(coordinate.text("units"))
+            theirs["z"] = np.nan_to_num(source.values(coordinate.name)) * (
+                unit.value if unit else 1
+            )
+    if difference := grid_difference(ours, theirs):
+        raise InputError(
+            f"{variable.name} in {source.path} is on another grid than "
+            f"{field.variable.name} in {field.source.path}: {difference}"
+        )

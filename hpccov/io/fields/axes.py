@@ -1,0 +1,289 @@
+"""Which of a variable's dimensions is x, y, z or t, and which variables locate its points."""
+
+import re
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from hpccov.errors import InputError
+from hpccov.io.formats.axis_names import LATITUDE, LONGITUDE, role_of_name
+from hpccov.io.formats.source import Source
+from hpccov.io.formats.variable import Variable
+from hpccov.units import suggestion, unit_of
+
+ROLE_NAMES = {"x": "x", "y": "y", "z": "vertical", "t": "time"}
+
+_STANDARD_ROLES = {
+    "x": "projection_x_coordinate|grid_longitude|longitude",
+    "y": "projection_y_coordinate|grid_latitude|latitude",
+    "z": "air_pressure|height.*|depth|altitude|model_level_number|(atmosphere|ocean)_.*coordinate",
+    "t": "time|forecast_period|forecast_reference_time",
+    "member": "realization",
+}
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user says about a grid where its file leaves doubt."""
+
+    axes: dict[str, str] = field(default_factory=dict)
+    """The dimension for any of the roles x, y, z and t."""
+    coords: tuple[str, str] | None = None
+    """The variables that hold latitude and longitude."""
+    spacing: tuple[float, float] | None = None
+    """Metres along y and x."""
+    periodic: str | None = None
+    """The horizontal axes that wrap: "x", "y", "xy" or "none"."""
+    levels: str | None = None
+    """The variable that holds the vertical coordinate."""
+
+    def overridden_by(self, other: "Hints") -> "Hints":
+        """Return these hints with all that `other` says in their place."""
+        said = {key: value for key, value in vars(other).items() if value}
+        return replace(replace(self, **said), axes=self.axes | other.axes)
+
+
+class Axes:
+    """The roles of one variable's dimensions. Collective.
+
+    `y` or `x` is None in a cross-section. `lat` and `lon` are None if the file has none, and
+    `rotated` holds the pair of 1-D coordinates of a grid with a rotated pole.
+    """
+
+    def __init__(self, source: Source, variable: Variable, hints: Hints) -> None:
+        self.source, self.variable, self.hints = source, variable, hints
+        if not (variable.is_numeric and all(variable.shape)):
+            raise self.error("holds no real numbers")
+        if len(set(variable.dims)) < len(variable.dims):
+            raise self.error("lies twice along one dimension")
+        self._given = {role: self.dimension(name) for role, name in hints.axes.items()}
+        if len(set(self._given.values())) < len(self._given):
+            raise InputError("--axes gives one dimension two roles")
+        self.roles = {dim: self._role_of(dim) for dim in variable.dims}
+        self.lat, self.lon = self._locators(rotated=False)
+        self.rotated = self._locators(rotated=True)
+        self.y, self.x = self._horizontal()
+        # --axes may have chosen another plane than the one that they describe.
+        if not self._describe_plane(self.lat, self.lon):
+            self.lat = self.lon = None
+        if not self._describe_plane(*self.rotated):
+            self.rotated = None, None
+        for dim, role in self.roles.items():
+            horizontal = {self.y: "y", self.x: "x"}
+            self.roles[dim] = horizontal.get(dim, "?" if role in ("x", "y") else role)
+
+    def error(self, problem: str) -> InputError:
+        return InputError(f"{self.variable} in {self.source.path} {problem}")
+
+    def dimension(self, name: str) -> str:
+        """Return the dimension that `name` means: its name in any case, or its position."""
+        dims = self.variable.dims
+        alike = [dim for dim in dims if dim == name] or [
+            d for d in dims if d.lower() == name.lower()
+        ]
+        if alike:
+            return alike[0]
+        if name.isdecimal() and int(name) < len(dims):
+            return dims[int(name)]
+        raise self.error(f"has no axis {name!r}{suggestion(name, list(dims))}")
+
+    def dim(self, role: str) -> str | None:
+        """Return the dimension in a role, refusing a vertical or time axis that is not clear."""
+        if role in "yx":
+            return self.y if role == "y" else self.x
+        choices = self._choices(role)
+        if len(choices) == 1:
+            return choices[0]
+        which = (
+            f"several that could be: {', '.join(choices)}" if choices else "none that is plainly"
+        )
+        raise self.error(
+            f"needs a {ROLE_NAMES[role]} axis for this model, but has {which}"
+            f"{'' if choices else ' one'}; name it with --axes {role}=DIMENSION"
+        )
+
+    def dim_if_clear(self, role: str) -> str | None:
+        """Return the dimension in a role, or None."""
+        return self.dim(role) if role in "yx" or len(self._choices(role)) == 1 else None
+
+    def _choices(self, role: str) -> list[str]:
+        if role in self._given:
+            return [self._given[role]]
+        free = [dim for dim in self.roles if dim not in self._given.values()]
+        named = [dim for dim in free if self.roles[dim] == role]
+        if not named:
+            # Axes that say nothing of themselves are in the usual order, (t, z, y, x).
+            unknown = [dim for dim in free if self.roles[dim] == "?"]
+            if role == "t":
+                return [dim for dim in unknown if dim not in self._choices("z")][-1:]
+            return unknown[-1:]
+        return [dim for dim in named if self.variable.sizes[dim] > 1] or named[-1:]
+
+    def coordinate(self, dim: str | None) -> Variable | None:
+        """Return the 1-D variable that has the name of a dimension."""
+        return next((v for v in self.along(dim) if base_name(v).lower() == str(dim).lower()), None)
+
+    def along(self, dim: str | None) -> list[Variable]:
+        """Return the numeric 1-D variables on a dimension, nearest in the file's groups first."""
+        size = self.variable.sizes.get(str(dim))
+        return [v for v in self.neighbours() if v.dims == (dim,) and v.shape == (size,)]
+
+    def neighbours(self) -> list[Variable]:
+        """Return the numeric variables of the file, those of this variable's group first."""
+        group = self.variable.name.rpartition("/")[0]
+        numeric = [v for v in self.source.variables.values() if v.is_numeric]
+        return sorted(numeric, key=lambda v: v.name.rpartition("/")[0] != group)
+
+    def listed(self) -> list[str]:
+        """Return the names in the variable's `coordinates` attribute."""
+        return self.variable.text("coordinates").replace(",", " ").split()
+
+    def spatial_dims(self, locator: Variable) -> tuple[str, ...] | None:
+        """Return the dimensions along which `locator` places our points, or None if it does not."""
+        sizes, dims = self.variable.sizes, []
+        for dim, size in locator.sizes.items():
+            role = self.roles.get(dim) or role_of_name(dim)
+            if role in ("t", "member") and len(locator.dims) > 1:
+                continue
+            if sizes.get(dim) == size:
+                dims.append(dim)
+            elif size != 1:
+                return None
+        if len(dims) > 2:
+            dims = [d for d in dims if sizes[d] > 1 and self.roles[d] != "z"][-2:]
+        return tuple(dims) or None
+
+    def lone_latitude(self) -> Variable | None:
+        """Return the single latitude of a section along a parallel, if the file has it."""
+        single = (v for v in self.neighbours() if set(v.shape) <= {1})
+        return next((v for v in single if _evidence(v, "latitude")), None)
+
+    def _describe_plane(self, lat: Variable | None, lon: Variable | None) -> bool:
+        pairs = [(v, own) for v, own in ((lat, self.y), (lon, self.x)) if v is not None]
+        return all(set(self.spatial_dims(v) or ()) in ({own}, {self.y, self.x}) for v, own in pairs)
+
+    def _role_of(self, dim: str) -> str:
+        for role, given in self._given.items():
+            if given == dim:
+                return role
+        if (coordinate := self.coordinate(dim)) is not None:
+            if (axis := coordinate.text("axis").lower()) in ROLE_NAMES:
+                return axis
+            for role, pattern in _STANDARD_ROLES.items():
+                if re.fullmatch(pattern, coordinate.text("standard_name")):
+                    return role
+            unit = unit_of(coordinate.text("units"))
+            if coordinate.text("positive") or (unit and unit.kind == "pressure"):
+                return "z"
+            if " since " in coordinate.text("units") or (unit and unit.kind == "time"):
+                return "t"
+        return role_of_name(dim)
+
+    def _locators(self, rotated: bool) -> tuple[Variable | None, Variable | None]:
+        if self.hints.coords is not None:
+            if rotated:
+                return None, None
+            pair = [self.source.variable(name) for name in self.hints.coords]
+            for locator in pair:
+                if self.spatial_dims(locator) is None:
+                    raise self.error(f"does not lie on the axes of {locator}, given by --coords")
+            return pair[0], pair[1]
+        for rank in (1,) if rotated else (2, 1):
+            lat, lon = (self._best(which, rank, rotated) for which in ("latitude", "longitude"))
+            if lat is not None and lon is not None:
+                return lat, lon
+        # A cross-section may have one of the two.
+        return lat, lon
+
+    def _best(self, which: str, rank: int, rotated: bool) -> Variable | None:
+        scores = {}
+        for variable in self.neighbours():
+            dims = self.spatial_dims(variable)
+            if dims is None or len(dims) != rank or not (score := _evidence(variable, which)):
+                continue
+            if (rank == 1 and self._is_rotated(variable)) == rotated:
+                name = base_name(variable)
+                near = variable.name.rpartition("/")[0] == self.variable.name.rpartition("/")[0]
+                scores[variable] = (name in self.listed(), name in dims, score, near)
+        best = [variable for variable, score in scores.items() if score == max(scores.values())]
+        if len(best) > 1:
+            names = " or ".join(variable.name for variable in best)
+            raise self.error(f"may have {names} as its {which}; choose with --coords LAT,LON")
+        return best[0] if best else None
+
+    def _is_rotated(self, variable: Variable) -> bool:
+        mapping = self.source.variables.get(self.variable.text("grid_mapping"))
+        return (
+            variable.text("standard_name").startswith("grid_")
+            or re.fullmatch(r"s?rl(at|on)|grid_l.*tude.*", base_name(variable).lower()) is not None
+            or (mapping is not None and mapping.text("grid_mapping_name").startswith("rotated"))
+        )
+
+    def _east_first(self, pair: list[str]) -> bool:
+        # Only a plain case counts: on a turned grid, the order of storage says more.
+        if self.lon is None or not set(pair) <= set(self.lon.dims):
+            return False
+        travel = []
+        for dim in pair:
+            box = [
+                slice(None) if d == dim else slice(n // 2, n // 2 + 1)
+                for d, n in self.lon.sizes.items()
+            ]
+            steps = np.diff(self.source.values(self.lon.name, tuple(box)).ravel())
+            travel.append(np.nansum(np.abs((steps + 180) % 360 - 180)))
+        return bool(travel[0] > 20 * travel[1])
+
+    def _horizontal(self) -> tuple[str | None, str | None]:
+        found = {role: dim for role, dim in self._given.items() if role in "yx"}
+        lat, lon = (self.lat, self.lon) if self.lat or self.lon else self.rotated
+        along_y, along_x = ((self.spatial_dims(v) or ()) if v else () for v in (lat, lon))
+        if len(along_y) == 1 and along_y == along_x and len(found) < 2:
+            raise self.error(
+                "is a list of points, not a grid; `hpccov smooth` and `hpccov analyze` take those"
+            )
+        if len(along_y) == 2 or len(along_x) == 2:
+            pair = [dim for dim in self.variable.dims if dim in (*along_y, *along_x)][-2:]
+            roles = [self.roles[dim] for dim in pair]
+            if (
+                roles[0] == "x"
+                or roles[1] == "y"
+                or (roles == ["?", "?"] and self._east_first(pair))
+            ):
+                pair.reverse()
+            along_y, along_x = (pair[0],), (pair[1],)
+        for role, along in (("y", along_y), ("x", along_x)):
+            named = [*along, *(dim for dim in reversed(self.roles) if self.roles[dim] == role)]
+            named = [dim for dim in named if dim not in (*found.values(), *self._given.values())]
+            if named:
+                found.setdefault(role, named[0])
+        unknown = [d for d, role in self.roles.items() if role == "?" and d not in found.values()]
+        for role in "xy":
+            if role not in found and unknown:
+                found[role] = unknown.pop()
+        if not found:
+            raise self.error(
+                "has no horizontal axis; name them with --axes y=DIMENSION,x=DIMENSION"
+            )
+        return found.get("y"), found.get("x")
+
+
+def base_name(variable: Variable) -> str:
+    """Return a variable's name without its group."""
+    return variable.name.rpartition("/")[2]
+
+
+def _evidence(variable: Variable, which: str) -> int:
+    units, name = variable.text("units").lower(), base_name(variable).lower()
+    if units and not re.match(r"deg|rad|°|1$|none$|-$", units):
+        return 0
+    pattern, compass = (
+        (LATITUDE, "n(orth)?") if which == "latitude" else (LONGITUDE, "e(ast)?|w(est)?")
+    )
+    axis = "y" if which == "latitude" else "x"
+    described = (
+        re.fullmatch(rf"(deg(ree)?s?|°)[_ ]?({compass})", units) is not None
+        or variable.text("standard_name").removeprefix("grid_") == which
+        or variable.text("long_name").lower() == which
+        or (units in ("deg", "degree", "degrees") and axis in (name, variable.text("axis").lower()))
+    )
+    return described + bool(pattern.fullmatch(name) or re.fullmatch(f"s?r{which[:3]}", name))

@@ -1,0 +1,149 @@
+"""Between a variable's own order of axes in a file and a rank's `(batch, *local_shape)`."""
+
+from collections.abc import Iterator, Sequence
+from math import prod
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from hpccov.grid.grid import Grid
+from hpccov.io.fields.axes import Axes, base_name
+from hpccov.io.formats.source import Source
+from hpccov.io.formats.variable import Variable
+from hpccov.parallel import hdf5
+
+LARGE_VOLUME = 2**23
+"""Points on each rank."""
+
+
+class Layout:
+    """A variable whose `dims` are the axes of `grid`; None stands for an axis of length 1.
+
+    The last `repeats` columns of the file repeat the first, and are no part of the grid.
+    """
+
+    def __init__(
+        self, variable: Variable, dims: Sequence[str | None], grid: Grid, repeats: int
+    ) -> None:
+        self.variable, self.dims, self.grid, self._repeats = variable, tuple(dims), grid, repeats
+        self.batch_dims = tuple(dim for dim in variable.dims if dim not in dims)
+        self.batch_shape = tuple(variable.sizes[dim] for dim in self.batch_dims)
+        self.count = prod(self.batch_shape)
+        self._order = [variable.dims.index(d) for d in (*self.batch_dims, *dims) if d is not None]
+
+    def batch_index(self, number: int) -> dict[str, int]:
+        """Return the index on each batch dimension of field `number`."""
+        index = np.unravel_index(number, self.batch_shape)
+        return {dim: int(i) for dim, i in zip(self.batch_dims, index, strict=True)}
+
+    def read(self, source: Source, start: int, stop: int, dtype: DTypeLike) -> np.ndarray:
+        """Return this rank's part of fields `start` up to `stop`. Collective."""
+        grid, done = self.grid, 0
+        fields = np.empty((stop - start, *grid.local_shape), dtype)
+        for count, batch in boxes(self.batch_shape, start, stop):
+            for cuts, within in self._slabs():
+                target = fields[done : done + count, within]
+                values = source.values(self.variable.name, self._box(batch, cuts), dtype)
+                values = values.transpose(self._order).reshape(target.shape)
+                if count == len(fields) and within == slice(None):
+                    return np.ascontiguousarray(values)
+                target[...] = values
+            done += count
+        return fields
+
+    def _slabs(self) -> list[tuple[tuple[slice, ...], slice]]:
+        # A large volume is read a few levels at a time, so that it is never held twice.
+        # That axis is not split, so all ranks make as many reads.
+        grid = self.grid
+        if grid.ndim < 3 or prod(grid.shape) < LARGE_VOLUME * grid.comm.size:
+            return [(grid.local_slices, slice(None))]
+        size = grid.shape[0]
+        step = -(-size // 16)
+        cuts = (slice(first, min(first + step, size)) for first in range(0, size, step))
+        return [((cut, *grid.local_slices[1:]), cut) for cut in cuts]
+
+    def write(self, writer: hdf5.Writer, start: int, block: np.ndarray) -> None:
+        """Store this rank's part of the fields from `start` on. Collective."""
+        *outer, columns = self.grid.local_slices
+        targets = [(columns, block)]
+        if self._repeats:
+            count = max(0, min(columns.stop, self._repeats) - columns.start)
+            first = self.grid.shape[-1] + columns.start
+            targets.append((slice(first, first + count), block[..., :count]))
+        for cut, values in targets:
+            done = 0
+            for count, batch in boxes(self.batch_shape, start, start + len(block)):
+                box = self._box(batch, (*outer, cut))
+                shape = [box[axis].stop - box[axis].start for axis in self._order]
+                part = values[done : done + count].reshape(shape)
+                writer.write(self.variable.name, box, part.transpose(np.argsort(self._order)))
+                done += count
+
+    def _box(self, batch: tuple[slice, ...], cuts: Sequence[slice]) -> tuple[slice, ...]:
+        if any(cut.start == cut.stop for cut in cuts):
+            cuts = [slice(0, 0)] * len(cuts)
+        by_dim = dict(zip((*self.batch_dims, *self.dims), (*batch, *cuts), strict=True))
+        return tuple(by_dim[dim] for dim in self.variable.dims)
+
+
+class Output:
+    """A file being written, in which each variable is a batch of fields."""
+
+    def __init__(self, writer: hdf5.Writer, layouts: dict[str, Layout]) -> None:
+        self._writer, self._layouts = writer, layouts
+
+    def write(self, name: str, start: int, block: np.ndarray) -> None:
+        """Store `(n, *local_shape)` as the fields of `name` from `start` on. Collective."""
+        self._layouts[name].write(self._writer, start, block)
+
+
+def boxes(shape: tuple[int, ...], start: int, stop: int) -> Iterator[tuple[int, tuple[slice, ...]]]:
+    """Cut a range of C-order positions into a few boxes, each given with its number of elements."""
+    if not shape:
+        yield 1, ()
+        return
+    inner = prod(shape[1:])
+    while start < stop:
+        row, offset = divmod(start, inner)
+        rows = 0 if offset else (stop - start) // inner
+        if rows:
+            yield rows * inner, (slice(row, row + rows), *(slice(0, n) for n in shape[1:]))
+            start += rows * inner
+            continue
+        end = min(stop, (row + 1) * inner)
+        for count, rest in boxes(shape[1:], offset, end - row * inner):
+            yield count, (slice(row, row + 1), *rest)
+        start = end
+
+
+def companions(
+    axes: Axes, locators: list[Variable], sizes: dict[str, int]
+) -> tuple[list[Variable], dict[str, str]]:
+    """Return the variables that describe the dimensions `sizes`, and attributes to link them."""
+    source, variable = axes.source, axes.variable
+    group = variable.name[: -len(base_name(variable))]
+
+    def named(text: str) -> list[Variable]:
+        words = text.replace(",", " ").split()
+        found = (source.variables.get(group + w) or source.variables.get(w) for w in words)
+        return [v for v in found if v is not None and v.dtype.kind in "iufSO"]
+
+    def fits(other: Variable) -> bool:
+        dims = other.dims[:-1] if other.dtype.kind == "S" and len(other.dims) > 1 else other.dims
+        return all(dim in sizes for dim in dims)
+
+    linked = [v for v in named(variable.text("coordinates")) if fits(v)]
+    linked += [v for v in locators if v not in linked and v.dims != (base_name(v),)]
+    # The long form of grid_mapping is "mapping: coordinates ...".
+    mappings = named(variable.text("grid_mapping").replace(":", " "))
+    own = [v for dim in sizes for v in filter(None, [*named(dim), axes.coordinate(dim)]) if fits(v)]
+    levels = named(axes.hints.levels or "")
+    found = [*own, *locators, *linked, *mappings, *filter(fits, named("Times") + levels)]
+    # xarray gives a variable the coordinates of its neighbours too, where they fit.
+    found += filter(fits, named(" ".join(source.auxiliary_names())))
+    for known in found:
+        for attribute in ("bounds", "climatology", "formula_terms"):
+            found += [v for v in named(known.text(attribute)) if v not in found]
+    links = {"coordinates": " ".join(base_name(v) for v in linked if v.name != variable.name)}
+    links["grid_mapping"] = variable.text("grid_mapping") if mappings else ""
+    return found, {key: value for key, value in links.items() if value}

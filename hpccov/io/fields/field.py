@@ -1,0 +1,212 @@
+"""A variable of a file, seen as a batch of fields on a grid that is split over ranks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from hpccov.errors import InputError
+from hpccov.grid.grid import Grid
+from hpccov.io.fields import coordinates
+from hpccov.io.fields.axes import ROLE_NAMES, Axes, Hints, base_name
+from hpccov.io.fields.axis_order import Layout, Output, companions
+from hpccov.io.fields.horizontal import Pair, Plane, Tile
+from hpccov.io.formats import netcdf_writer as netcdf
+from hpccov.io.formats.source import Source
+from hpccov.io.formats.variable import Variable
+from hpccov.parallel.atomic_output import PathLike
+from hpccov.parallel.memory import require_memory
+from hpccov.units import unit_of
+
+# One float32 field with its coarse generations. The covariance counts its own set-up.
+_LEAST_BYTES_A_POINT = 6
+
+
+class Field:
+    """The variable `name` on the grid of its `axes`: "yx", "zyx", "tyx" or "tzyx". Collective.
+
+    Its other dimensions are the batch, numbered in C order. `grid` has its horizontal spacing
+    in metres (1 if the file gives none) and a spacing of 1 along z and t; see `spacing`.
+    Coordinates that move are taken at the batch indices `at`, by default the first.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        name: str,
+        hints: Hints | None = None,
+        axes: str = "yx",
+        at: Mapping[str, int] | None = None,
+    ) -> None:
+        self.source, self.roles, self.at = source, axes, dict(at or {})
+        self.comm = source.comm
+        self.variable = source.variable(name)
+        self.axes = Axes(source, self.variable, hints or Hints())
+        self.dims = tuple(self.axes.dim(role) for role in axes)
+        sizes = self.variable.sizes
+        points = prod(sizes.get(str(dim), 1) for dim in self.dims)
+        needed = _LEAST_BYTES_A_POINT * points / self.comm.size
+        require_memory(self.comm, needed, str(self.variable), "run on more nodes")
+        self.plane = Plane(self.axes, self.at)
+        shape = (*(sizes[str(dim)] for dim in self.dims[:-2]), *self.plane.shape)
+        periodic = (*(False for _ in axes[:-2]), *self.plane.periodic)
+        grid = Grid(shape, periodic=periodic, comm=self.comm)
+        self.tile: Tile = (grid.local_slices[-2], grid.local_slices[-1])
+        outer = [np.ones(())] * (len(axes) - 2)
+        self.grid = grid.with_spacing([*outer, *self.plane.spacing(self.tile)])
+        self.layout = Layout(self.variable, self.dims, self.grid, self.plane.repeats)
+        self.batch_dims, self.batch_shape = self.layout.batch_dims, self.layout.batch_shape
+
+    def read(self, start: int, stop: int, dtype: DTypeLike = np.float64) -> np.ndarray:
+        """Return fields `start` up to `stop`, `(n, *local_shape)`, with NaN where missing."""
+        return self.layout.read(self.source, start, stop, dtype)
+
+    def lat_lon(self) -> Pair | None:
+        """Return the degrees of this rank's (y, x) points, or None if the file has none."""
+        return self.plane.lat_lon(self.tile)
+
+    def spacing(self, role: str, kind: str) -> np.ndarray:
+        """Return the signed step along an axis, in the base unit of a `kind` of length.
+
+        It is negative where the coordinate falls with the index, and has the grid's axes.
+        """
+        axis = self.roles.index(role)
+        if kind == "cells":
+            return np.ones((1,) * self.grid.ndim)
+        if role in "yx":
+            if not self.plane.origin:
+                raise self.axes.error(
+                    "has no coordinates in degrees or metres: give lengths in cells, the "
+                    "spacing with --spacing 3km, or latitude and longitude with --coords LAT,LON"
+                )
+            return self.grid.spacing[axis]
+        variable, factor = self._coordinate(role, kind)
+        name = f"{variable.name} in {self.source.path}"
+        if len(variable.dims) > 1:
+            return self._level_thickness(variable, factor, kind, name)
+        values = self.source.values(variable.name)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            steps = coordinates.signed_steps(np.log(values) if kind == "lnp" else values, name)
+        return (steps * factor).reshape(-1, *[1] * (self.grid.ndim - 1 - axis))
+
+    def _level_thickness(self, levels: Variable, factor: float, kind: str, name: str) -> np.ndarray:
+        # Imported here because it builds on this module.
+        from hpccov.io.fields.auxiliary_fields import read_aligned
+
+        values = read_aligned(self, self.source, levels.name)
+        axis = self.roles.index("z")
+        if values.shape[axis] < 2:
+            raise InputError(f"{name} does not vary along the vertical")
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.gradient(np.log(values) if kind == "lnp" else values, axis=axis) * factor
+
+    def _coordinate(self, role: str, kind: str) -> tuple[Variable, float]:
+        dim, given = self.dims[self.roles.index(role)], self.axes.hints.levels
+        if role == "z" and given is not None:
+            choices = [self.source.variable(given)]
+            if dim not in choices[0].dims:
+                raise self.axes.error(f"has its levels along {dim}, and {choices[0]} has not")
+        else:
+            linked = (*self.axes.listed(), "XTIME", "valid_time")
+            others = [
+                v
+                for v in self.axes.along(dim)
+                if base_name(v) in linked and v is not self.axes.coordinate(dim)
+            ]
+            choices = [v for v in (self.axes.coordinate(dim), *others) if v is not None]
+        for variable in choices:
+            unit = unit_of(variable.text("units"))
+            if kind == "coord" or (kind == "lnp" and unit and unit.kind == "pressure"):
+                return variable, 1.0
+            if unit is not None and unit.kind == kind:
+                return variable, unit.value
+        has = ", ".join(f"{v.name} in {v.text('units') or 'no unit'!r}" for v in choices)
+        ways = ["levels" if role == "z" else "steps", *(["its own numbers (2coord)"] * bool(has))]
+        raise self.axes.error(
+            f"has no {ROLE_NAMES[role]} coordinate for a length in {kind}: {dim} has "
+            f"{has or 'none'}. Give the length in {' or '.join(ways)}"
+            + (", or name a coordinate with --levels" if role == "z" else "")
+        )
+
+    def notes(self) -> dict[str, Any]:
+        """Return what a saved model must remember in order to know its grid again."""
+        row, column = (slice(n // 2, n // 2 + 1) for n in self.plane.shape)
+        dy, dx = self.plane.spacing((row, column))
+        described = {
+            "axes": self.roles,
+            "shape": list(self.grid.shape),
+            "periodic": list(self.grid.periodic),
+            "landmarks": self.plane.landmarks(),
+            "cell": max(dy.item(), dx.item()),
+        }
+        for role, dim in zip(self.roles[:-2], self.dims, strict=False):
+            if (coordinate := self.axes.coordinate(dim)) is not None:
+                values, unit = (
+                    self.source.values(coordinate.name),
+                    unit_of(coordinate.text("units")),
+                )
+                # A window of time may start at any date.
+                values = (values - values[0] * (role == "t")) * (unit.value if unit else 1)
+                described[role] = np.nan_to_num(values).tolist()
+        return {"grid": described}
+
+    def writing(
+        self,
+        path: PathLike,
+        variables: Mapping[str, Mapping[str, Any]],
+        *,
+        batch: bool = True,
+        **options: Any,
+    ) -> Any:
+        """`writing`, for variables named with their attributes that all lie like this one."""
+        return writing(path, {n: (self, a) for n, a in variables.items()}, batch=batch, **options)
+
+
+@contextmanager
+def writing(
+    path: PathLike,
+    variables: Mapping[str, tuple[Field, Mapping[str, Any]]],
+    *,
+    batch: bool = True,
+    members: int | None = None,
+    dtype: DTypeLike = np.float64,
+    attrs: Mapping[str, Any] | None = None,
+    inputs: Iterable[PathLike] = (),
+) -> Iterator[Output]:
+    """Write variables on the axes of fields of one file, with its coordinates. Collective.
+
+    Without `batch` they lie on the grid's axes alone; `members` adds a leading axis.
+    """
+    source = next(iter(variables.values()))[0].source
+    taken = {*source.variables, *(d for v in source.variables.values() for d in v.dims)}
+    names = ("member", "sample", *(f"sample{n}" for n in range(len(taken))))
+    extra = {next(n for n in names if n not in taken): members} if members else {}
+    layouts: dict[str, Layout] = {}
+    copied: dict[str, Variable] = {}
+    for name, (field, described) in variables.items():
+        sizes = {d: n for d, n in field.variable.sizes.items() if batch or d in field.dims}
+        found, links = companions(field.axes, field.plane.used, sizes)
+        copied |= {v.name: v for v in found if v.name not in variables}
+        sizes = extra | sizes
+        attributes = {**described, **links}
+        variable = Variable(name, tuple(sizes), tuple(sizes.values()), np.dtype(dtype), attributes)
+        layouts[name] = Layout(variable, field.dims, field.grid, field.plane.repeats)
+    numbers = {"standard_name": "realization"}
+    linked = {w for layout in layouts.values() for w in layout.variable.text("coordinates").split()}
+    if loose := [name for name in source.auxiliary_names() if name in copied.keys() - linked]:
+        attrs = {"coordinates": " ".join(loose), **(attrs or {})}
+    with netcdf.writing(
+        path,
+        source.comm,
+        [layout.variable for layout in layouts.values()],
+        coordinates={dim: (np.arange(n, dtype=np.int32), numbers) for dim, n in extra.items()},
+        like=(source, list(copied.values())),
+        attrs=attrs,
+        inputs=inputs,
+    ) as writer:
+        yield Output(writer, layouts)

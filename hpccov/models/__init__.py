@@ -1,0 +1,1 @@
+"""Covariance models in TOML, and setting them up on a file's grid."""

@@ -1,0 +1,187 @@
+"""From a model, TOML or saved, to the covariance for one field of a file."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from hpccov.covariance.static.covariance import Covariance
+from hpccov.errors import InputError
+from hpccov.io.fields.auxiliary_fields import grid_difference, matched_dims, read_aligned
+from hpccov.io.fields.axes import Axes, Hints
+from hpccov.io.fields.field import Field
+from hpccov.io.fields.horizontal import Plane
+from hpccov.io.formats.source import Source, file_format, open_source
+from hpccov.models.on_grid import ModelOnGrid
+from hpccov.models.schema import Model, Reference
+from hpccov.parallel import hdf5
+from hpccov.parallel.atomic_output import PathLike
+from hpccov.parallel.failure import together
+
+
+class Recipe(ABC):
+    """Makes covariances for the variables of a file. All methods are collective."""
+
+    masks_missing_points: bool
+    """Whether a field's own missing points are its mask, or only gaps in it."""
+    text: str
+    """The model in TOML, for the record."""
+
+    @abstractmethod
+    def field(self, source: Source, name: str) -> Field:
+        """Return a variable on the axes along which the model correlates."""
+
+    @abstractmethod
+    def key(self, field: Field, number: int) -> Hashable:
+        """Return a value shared by the fields of a batch that, masks apart, share a covariance."""
+
+    @abstractmethod
+    def covariance(self, field: Field, number: int, present: np.ndarray | None) -> Covariance:
+        """Set up the covariance for one field of a batch, which has data where `present`."""
+
+
+class ModelRecipe(Recipe):
+    """A TOML model, whose files stay open as long as `stack`. `options` go to the covariance."""
+
+    def __init__(self, model: Model, comm: MPI.Intracomm, stack: ExitStack, **options: Any) -> None:
+        self.model, self.text, self._options = model, model.text, model.options | options
+        # To the beta filters a mask and a gap are alike, so one set-up serves every pattern.
+        # The mask counts only as a barrier to diffusion, or as leave for a field to be missing.
+        needs_mask = model.options.get("method") == "diffusion" or model.references(flow=False)
+        self.masks_missing_points = model.mask is True and bool(needs_mask)
+        self._comm, self._stack = comm, stack
+        self._sources: dict[str, Source] = {}
+        self._keys: dict[Hashable, Hashable] = {}
+        self._varying: dict[Field, list[str]] = {}
+
+    def field(self, source: Source, name: str) -> Field:
+        self._sources.setdefault(os.path.realpath(source.path), source)
+        terms, hints = self.model.terms, self.model.hints
+        wanted = {role for term in terms for role in term.lengths | term.units}
+        axes = Axes(source, source.variable(name), hints)
+        varying = set()
+        for reference in self.model.references():
+            holder = self._source_of(reference, source)
+            try:
+                found = matched_dims(axes, holder, holder.variable(reference.var), reference.select)
+            except InputError as error:
+                raise InputError(f"{reference.key}: {error}") from None
+            varying |= {
+                d for d in found.values() if isinstance(d, str) and axes.variable.sizes[d] > 1
+            }
+        # One set-up serves all levels, uncorrelated, faster than one for each.
+        if axes.dim_if_clear("z") in varying:
+            wanted.add("z")
+        field = Field(source, name, hints, "".join(r for r in "tz" if r in wanted) + "yx")
+        self._varying[field] = [dim for dim in field.batch_dims if dim in varying]
+        return field
+
+    def varying_dims(self, field: Field) -> list[str]:
+        """Return the batch dimensions along which the model's own fields change."""
+        return self._varying[field]
+
+    def key(self, field: Field, number: int) -> Hashable:
+        at = field.layout.batch_index(number)
+        moving = tuple((d, i) for d, i in at.items() if any(d in v.dims for v in field.plane.used))
+        if (field, moving) not in self._keys:
+            # Most coordinates with a time axis stand still.
+            self._keys[field, moving] = tuple(Plane(field.axes, at).landmarks())
+        place = field.dims, field.grid.shape, self._keys[field, moving]
+        return place, tuple((dim, at[dim]) for dim in self._varying[field])
+
+    def covariance(self, field: Field, number: int, present: np.ndarray | None) -> Covariance:
+        at = field.layout.batch_index(number)
+        if any(at.values()):
+            field = Field(field.source, field.variable.name, self.model.hints, field.roles, at)
+        mask = present if self.model.mask is True else None
+        if isinstance(given := self.model.mask, Reference):
+            values = read_aligned(
+                field, self._source_of(given, field.source), given.var, given.select
+            )
+            mask = np.nan_to_num(values) != 0
+        mask = _simplified(mask, self._comm)
+        model = ModelOnGrid(self.model, field, lambda r: self._source_of(r, field.source), mask)
+        shape, std = model.shape(), model.values(self.model.std)
+        return Covariance(model.grid, shape, std, mask=mask, **self._options)
+
+    def files(self) -> list[Path]:
+        """Return the files that the model names."""
+        named = [self.model.grid_file, *(reference.file for reference in self.model.references())]
+        return [path for path in named if path is not None]
+
+    def _source_of(self, reference: Reference, default: Source) -> Source:
+        path = reference.file or self.model.grid_file
+        if path is None:
+            return default
+        if (real := os.path.realpath(path)) not in self._sources:
+            self._sources[real] = self._stack.enter_context(open_source(path, self._comm))
+        return self._sources[real]
+
+
+class SavedRecipe(Recipe):
+    """A covariance that `build`, `calibrate` or `Covariance.save` has stored."""
+
+    masks_missing_points = False
+
+    def __init__(
+        self, path: PathLike, comm: MPI.Intracomm, hints: Hints, dtype: str | None
+    ) -> None:
+        with hdf5.reading(path, comm) as file:
+            mark = file.inspect(lambda root: root.attrs.get("format", ""))
+        if "hpccov" not in str(mark):
+            raise InputError(f"{path} is not a model; `hpccov build` makes one from a TOML file")
+        self.path, self.saved = path, Covariance.load(path, comm, dtype=dtype)
+        notes = self.saved.notes or {}
+        self._grid, self.text = notes.get("grid", {}), notes.get("model", "")
+        self._hints = Hints(**notes.get("hints", {})).overridden_by(hints)
+
+    def field(self, source: Source, name: str) -> Field:
+        grid, hints = self.saved.grid, self._hints
+        roles = self._grid.get("axes")
+        if roles is None:
+            # Saved from Python, a model knows only its shape and which axes wrap.
+            if grid.ndim == 1:
+                raise InputError(f"{self.path} has one axis; commands need two or more")
+            levels = Axes(source, source.variable(name), hints).dim_if_clear("z")
+            roles = "tyx" if grid.ndim == 3 and levels is None else "tzyx"[-grid.ndim :]
+            wraps = "".join(r for r, wrap in zip("yx", grid.periodic[-2:], strict=True) if wrap)
+            hints = replace(hints, periodic=hints.periodic or wraps or "none")
+        field = Field(source, name, hints, roles)
+        theirs = {"shape": list(grid.shape), **self._grid}
+        if difference := grid_difference(field.notes()["grid"], theirs):
+            raise InputError(
+                f"{self.path} was built for another grid than that of {field.variable} "
+                f"in {source.path}: {difference}"
+            )
+        return field
+
+    def key(self, field: Field, number: int) -> Hashable:
+        return None
+
+    def covariance(self, field: Field, number: int, present: np.ndarray | None) -> Covariance:
+        return self.saved
+
+
+def _simplified(mask: np.ndarray | None, comm: MPI.Intracomm) -> np.ndarray | None:
+    if mask is None or comm.allreduce(bool(mask.all()), op=MPI.LAND):
+        return None
+    for axis in range(mask.ndim - 2):
+        first = np.take(mask, [0], axis)
+        if comm.allreduce(bool((mask == first).all()), op=MPI.LAND):
+            mask = first
+    return mask
+
+
+def is_saved_model(path: PathLike, comm: MPI.Intracomm) -> bool:
+    """Whether a model file is HDF5 and not TOML, whatever its name. Collective."""
+    with together(comm):
+        kind = file_format(path)
+        if kind == "classic":
+            raise InputError(f"{path} is a netCDF file, not a model")
+    return kind == "hdf5"

@@ -1,0 +1,216 @@
+"""A model's shapes on one grid: lengths in the grid's units, fields read, the flow followed."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from math import prod
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from hpccov.covariance.static.covariance import Covariance
+from hpccov.errors import InputError, PointError, require
+from hpccov.grid.gradient import gradient
+from hpccov.grid.grid import Grid
+from hpccov.io.fields.auxiliary_fields import read_aligned, wind_along_axes
+from hpccov.io.fields.field import Field
+from hpccov.io.formats.source import Source
+from hpccov.models.schema import KINDS_OF_LENGTH, Model, Reference, Term, Wind
+from hpccov.parallel.memory import require_memory
+from hpccov.shapes import flow
+from hpccov.shapes.gaussian import Gaussian, Mixture, Shape, checked_aspect, dimensions
+from hpccov.shapes.hypergaussian import HyperGaussian
+from hpccov.shapes.matern import Matern
+from hpccov.shapes.side_lobes import Helmholtz
+from hpccov.units import Quantity, parse_unit
+
+_FAMILIES: dict[str, Any] = {"gaussian": Gaussian, "matern": Matern, "hypergaussian": HyperGaussian}
+
+
+class ModelOnGrid:
+    """`grid` is the field's, with its spacing in the model's units. All calls are collective.
+
+    A model's field may be missing wherever `mask` is false.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        field: Field,
+        source_of: Callable[[Reference], Source],
+        mask: np.ndarray | None,
+    ) -> None:
+        self.model, self.field, self._source_of, self._mask = model, field, source_of, mask
+        self.grid = field.grid
+        self._kinds = {role: self._kind_for(role) for role in field.roles}
+        self._steps = {role: field.spacing(role, kind) for role, kind in self._kinds.items()}
+        spacing = [self._step_size(role, kind) for role, kind in self._kinds.items()]
+        self.grid = field.grid.with_spacing(spacing)
+
+    def shape(self) -> Shape:
+        terms = [(self.values(term.weight), self._shape_of(term)) for term in self.model.terms]
+        with self.grid.checking():
+            return Mixture(terms) if len(terms) > 1 else terms[0][1]
+
+    def values(self, value: float | Reference, signed: bool = False) -> Any:
+        """Return a number as it is, and a variable as this rank's block with no point missing."""
+        if not isinstance(value, Reference):
+            return value
+        values = self._read(value)
+        with self._checking(f"{value.key} ({value.var})"):
+            require(~np.isinf(values), "is infinite")
+            require(signed | ~(values < 0), "is negative", values)
+        return self._completed(values, f"{value.key} ({value.var})")
+
+    def _completed(self, values: np.ndarray, name: str) -> np.ndarray:
+        missing, comm = np.isnan(values), self.grid.comm
+        if not comm.allreduce(bool(missing.any()), op=MPI.LOR):
+            return values
+        with self._checking(name):
+            needed = missing if self._mask is None else missing & self._mask
+            require(~needed, "is missing where the field has data")
+        # A value from the middle of the range troubles the filters least, on any rank count.
+        low = comm.allreduce(float(np.min(values[~missing], initial=np.inf)), op=MPI.MIN)
+        high = comm.allreduce(float(np.max(values[~missing], initial=-np.inf)), op=MPI.MAX)
+        middle = 0.0 if not 0 <= low <= high else np.sqrt(low * high) or high / 2
+        return np.where(missing, middle, values)
+
+    def _read(self, reference: Reference) -> np.ndarray:
+        source = self._source_of(reference)
+        return reference.scale * read_aligned(self.field, source, reference.var, reference.select)
+
+    @contextmanager
+    def _checking(self, name: str) -> Iterator[None]:
+        with self.grid.checking():
+            try:
+                yield
+            except PointError as error:
+                raise PointError(f"{name} {error.problem}", error.index) from None
+            except InputError as error:
+                raise InputError(f"{name} {error}") from None
+
+    def _unit(self, length: Quantity | Reference, kinds: tuple[str, ...]) -> Quantity:
+        if isinstance(length, Quantity):
+            return length
+        if length.unit is not None:
+            return length.unit
+        text = self._source_of(length).variable(length.var).text("units")
+        if not text and kinds == ("speed",):
+            return Quantity(1.0, "speed")
+        if not text:
+            raise InputError(f'{length.key} needs unit = "...", since {length.var} has no units')
+        return parse_unit(text, f"{length.key} ({length.var}), unless given a unit,", kinds)
+
+    def _kind_for(self, role: str) -> str:
+        # Cells throughout leave the spacing at 1, which keeps a uniform model uniform.
+        terms, roles = self.model.terms, "yx" if role in "yx" else role
+        if any(term.moving_with_wind for term in terms) and role != "z":
+            return "time" if role == "t" else "distance"
+        if any(term.along_wind for term in terms) and role in "yx" and self.field.plane.origin:
+            return "distance"
+        sizes = [(term.lengths | term.units).get(r) for term in terms for r in roles]
+        kinds = [self._unit(size, KINDS_OF_LENGTH[role]).kind for size in sizes if size]
+        return next((kind for kind in kinds if kind not in ("cells", "any")), "cells")
+
+    def _step_size(self, role: str, kind: str) -> np.ndarray:
+        steps = self._steps[role] if kind == self._kinds[role] else self.field.spacing(role, kind)
+        return self._completed(np.abs(steps), f"the spacing along {role}")
+
+    def _scale(self, role: str, unit: Quantity) -> Any:
+        # How many of the grid's units make one `unit`. Along one point nothing is correlated.
+        axis = self.field.roles.index(role)
+        if self.grid.shape[axis] == 1:
+            return 0.0
+        if unit.kind in (self._kinds[role], "any"):
+            return unit.value
+        return unit.value * self.grid.spacing[axis] / self._step_size(role, unit.kind)
+
+    def _lengths(self, term: Term) -> list[Any]:
+        lengths = []
+        for role in self.field.roles:
+            length = term.lengths.get(role, Quantity(0.0, "any"))
+            scale = self._scale(role, self._unit(length, KINDS_OF_LENGTH[role]))
+            lengths.append(scale * self.values(length) if isinstance(length, Reference) else scale)
+        return lengths
+
+    def _tensor(self, term: Term) -> np.ndarray:
+        roles = self.field.roles
+        if term.lengths:
+            entries = {(a, a): np.square(length) for a, length in enumerate(self._lengths(term))}
+        else:
+            scales = {role: self._scale(role, unit) for role, unit in term.units.items()}
+            entries = {
+                (roles.index(a), roles.index(b)): scales[a] * scales[b] * self.values(value, a != b)
+                for (a, b), value in ((tuple(key), value) for key, value in term.entries.items())
+            }
+        if any(np.ndim(entry) == 0 and np.isinf(entry) for entry in entries.values()):
+            raise InputError(f"{term.name} cannot follow the flow with an infinite length")
+        shape = np.broadcast_shapes(*map(np.shape, entries.values()))
+        self._afford_tensors(shape)
+        tensor = np.zeros((*shape, len(roles), len(roles)))
+        for (i, j), entry in entries.items():
+            tensor[..., i, j] = tensor[..., j, i] = entry
+        with self._checking(f"{term.name}:"):
+            return checked_aspect(tensor)
+
+    def _afford_tensors(self, shape: tuple[int, ...]) -> None:
+        # The field of tensors that is being made, and the covariance's own in cells.
+        needed = 2 * 8 * self.grid.ndim**2 * prod(shape)
+        what = f"a varying tensor for {self.field.variable}"
+        require_memory(self.grid.comm, needed, what, "run on more nodes")
+
+    def _wind(self, wind: Wind) -> tuple[np.ndarray, np.ndarray]:
+        # A missing wind, over land or under ground, is a calm.
+        u, v = (self._read(part) * self._unit(part, ("speed",)).value for part in (wind.u, wind.v))
+        u, v = (np.where(np.isnan(part), 0.0, part) for part in (u, v))
+        variable = self._source_of(wind.u).variable(wind.u.var)
+        along_y, along_x = wind_along_axes(self.field, u, v, variable, wind.relative_to)
+        self._afford_tensors(along_x.shape)
+        return along_x, along_y
+
+    def _smoothed(self, values: np.ndarray, length: Quantity | None) -> np.ndarray:
+        if length is None or not length.value:
+            return values
+        whole = self.field.grid
+        steps = [step[(0,) * (whole.ndim - 2)] for step in whole.spacing[-2:]]
+        plane = Grid(whole.shape[-2:], periodic=whole.periodic[-2:], comm=whole.comm)
+        if length.kind == "distance":
+            self.field.spacing("x", "distance")  # Refuses a grid that has no metres.
+            plane = plane.with_spacing(steps)
+        values = np.broadcast_to(values, values.shape[:-2] + plane.local_shape)
+        known = ~np.isnan(values)
+        smoother = Covariance(plane, Gaussian(length.value))
+        total, weight = smoother @ np.stack([np.where(known, values, 0), known])
+        return total / np.where(known, weight, np.nan)
+
+    def _following_flow(self, term: Term) -> np.ndarray:
+        tensor = self._tensor(term)
+        if term.along_wind is not None:
+            u, v = self._wind(term.along_wind)
+            with self._checking(f"{term.name}.along_wind:"):
+                tensor = flow.along_wind(tensor, u, v, **term.along_wind.options)
+        for across in term.across_gradient:
+            slope = gradient(self.grid, self._smoothed(self._read(across.of), across.smoothing))
+            self._afford_tensors(slope.shape[:-1])
+            with self._checking(f"{across.of.key}:"):
+                tensor = flow.across_gradient(tensor, slope, **across.options)
+        if term.moving_with_wind is not None:
+            u, v = self._wind(term.moving_with_wind)
+            forward = np.sign(self._steps["t"].flat[0])
+            with self._checking(f"{term.name}.moving_with_wind:"):
+                tensor = flow.moving_with_wind(tensor, forward * u, forward * v)
+        return tensor
+
+    def _shape_of(self, term: Term) -> Shape:
+        if term.entries or term.along_wind or term.across_gradient or term.moving_with_wind:
+            size: dict[str, Any] = {"aspect": self._following_flow(term)}
+            if term.kind == "matern" and term.lengths:
+                # An aspect is a second moment, which for this family is (2ν + d) ℓ².
+                smoothness = Matern(1.0, **term.options).nu
+                size["aspect"] *= 2 * smoothness + dimensions(size["aspect"])[..., None, None]
+        else:
+            size = {"length": self._lengths(term)}
+        lobes = None if term.helmholtz is None else self.values(term.helmholtz)
+        with self._checking(f"{term.name}:"):
+            shape: Shape = _FAMILIES[term.kind](**size, **term.options)
+            return shape if lobes is None else Helmholtz(shape, lobes)

@@ -1,0 +1,120 @@
+"""The picture of a calibration: spread, ellipses, and sample against fitted correlation."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from hpccov.cli.commands.plot import _frame
+from hpccov.covariance.calibration.calibrate import Calibration
+from hpccov.covariance.calibration.sample_moments import picked
+from hpccov.filters.arguments import spacing_squared
+from hpccov.grid.grid import Grid
+from hpccov.io.fields.field import Field
+
+_MOST_POINTS = 300
+_MOST_LEVELS = 9
+_MOST_ELLIPSES = 18
+
+
+def strides(grid: Grid) -> list[slice]:
+    """Return the points on each axis that a picture shows."""
+    most = ([_MOST_LEVELS] * 2 + [_MOST_POINTS] * 2)[-grid.ndim :]
+    return [slice(0, n, -(-n // m)) for n, m in zip(grid.shape, most, strict=True)]
+
+
+def thinned(grid: Grid, values: np.ndarray) -> np.ndarray:
+    """Return a field at those points, on every rank. Collective."""
+    points = np.moveaxis(np.mgrid[tuple(strides(grid))], 0, -1)
+    block = np.broadcast_to(values, grid.local_shape)[None]
+    return picked(grid, block, points.reshape(-1, grid.ndim)).reshape(points.shape[:-1])
+
+
+def map_of(panel: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, **colours: Any) -> Any:
+    """Draw a field with its colour bar, or as a line if it is one; return the mesh, if any."""
+    label = colours.pop("label", "")
+    if min(values.shape) == 1:
+        along_y = values.shape[1] == 1
+        panel.set(aspect="auto", xlabel=panel.get_ylabel() if along_y else panel.get_xlabel())
+        panel.plot(np.ravel(y if along_y else x), values.ravel())
+        panel.set(ylabel=label)
+        return None
+    colours["cmap"] = colormaps[colours.get("cmap", "viridis")].with_extremes(bad="0.75")
+    shown = np.ma.masked_invalid(values)
+    mesh = panel.pcolormesh(x, y, shown, shading="nearest", rasterized=True, **colours)
+    panel.figure.colorbar(mesh, cax=panel.inset_axes((1.03, 0, 0.03, 1)), label=label)
+    return mesh
+
+
+def draw(found: Calibration, field: Field) -> Figure | None:
+    """Return the figure, of the middle level, on rank 0. Collective."""
+    grid, cuts = field.grid, strides(field.grid)
+    cells = found.aspect / spacing_squared(grid.spacing)
+    size = np.abs(np.linalg.det(found.aspect[..., -2:, -2:])) ** 0.25
+    if min(grid.shape[-2:]) == 1:
+        size = np.sqrt(found.aspect[..., -1, -1] + found.aspect[..., -2, -2])
+    entries = (cells[..., i, j] / (cuts[i].step * cuts[j].step) for i in (-2, -1) for j in (-2, -1))
+    fields = np.array([thinned(grid, values) for values in (found.std, size, *entries)])
+    level = ""
+    if grid.ndim > 2:
+        middle = fields.shape[1] // 2
+        fields, level = fields[:, middle], f", {field.dims[0]} index {middle * cuts[0].step}"
+    std, size = np.where(fields[0] > 0, fields[:2], np.nan)
+
+    figure = Figure(figsize=(14, 3.9), layout="constrained")
+    spread, ellipses, fit = figure.subplots(1, 3, width_ratios=(1, 1, 0.75))
+    # Reading the coordinates takes all ranks.
+    for panel in (spread, ellipses):
+        x, y = _frame(panel, field.plane, (cuts[-2], cuts[-1]))
+    if grid.comm.rank:
+        return None
+    wide = np.nanmax(std, initial=0) > 30 * np.nanmin(std, initial=np.inf)
+    map_of(spread, x, y, std, norm=LogNorm() if wide else None, label=field.variable.text("units"))
+    spread.set_title(f"spread of {field.variable.name}{level}", parse_math=False)
+    unit, scale = ("km", 1e3) if field.plane.origin else ("cells", 1.0)
+    if map_of(ellipses, x, y, size / scale, cmap="YlGnBu", alpha=0.7, label=f"length ({unit})"):
+        tensors = np.moveaxis(fields[2:], 0, -1).reshape(*std.shape, 2, 2)
+        shrink = _ellipses(ellipses, x, y, tensors, std > 0)
+        ellipses.set_title(f"ellipses at {shrink:g} × the length")
+    _correlations(fit, found)
+    return figure
+
+
+def _ellipses(
+    panel: Any, x: np.ndarray, y: np.ndarray, tensors: np.ndarray, present: np.ndarray
+) -> float:
+    """Draw tensors given in squared cells, and return the scale that keeps them apart."""
+    x, y = np.meshgrid(x, y) if x.ndim == 1 else (x, y)
+    step = max(-(-max(x.shape) // _MOST_ELLIPSES), 2)
+    chosen = np.zeros(x.shape, bool)
+    chosen[step // 2 :: step, step // 2 :: step] = True
+    chosen &= present
+    if not chosen.any():
+        return 1.0
+    values, vectors = np.linalg.eigh(tensors[chosen])
+    shrink = float(f"{0.5 * step / np.quantile(np.sqrt(values[:, 1]), 0.75):.1g}")
+    angles = np.linspace(0, 2 * np.pi, 40)
+    rims = (vectors * np.sqrt(values.clip(0))[:, None]) @ np.stack([np.cos(angles), np.sin(angles)])
+    slopes = np.moveaxis(np.array([np.gradient(x), np.gradient(y)])[..., chosen], -1, 0)
+    outlines = np.stack([x[chosen], y[chosen]], axis=1)[..., None] + shrink * slopes @ rims
+    lines = LineCollection(list(outlines.swapaxes(1, 2)), colors="k", linewidths=0.6)
+    panel.add_collection(lines, autolim=False)
+    return shrink
+
+
+def _correlations(panel: Any, found: Calibration) -> None:
+    panel.set(title="correlation", xlabel="separation in local lengths")
+    if not found.curve:
+        return
+    curve = {name: np.array(values) for name, values in found.curve.items()}
+    distance, sample, spread = curve["distance"], curve["sample"], curve["spread"]
+    panel.fill_between(distance, sample - spread, sample + spread, color="0.9", label="its scatter")
+    panel.plot(distance, sample, "k.", label="sample")
+    panel.plot(distance, curve["fitted"], label=f"fitted, tail {found.tail:.2f}")
+    if found.tail:
+        panel.plot(distance, curve["gaussian"], "--", label="best Gaussian")
+    panel.axhline(0, color="0.5", linewidth=0.5)
+    panel.legend(frameon=False)

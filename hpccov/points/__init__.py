@@ -1,0 +1,1 @@
+"""Scattered points: trees, neighbours, and what counts as one station."""

@@ -1,0 +1,156 @@
+"""Distances on the plane and the sphere, stretched so that an analysis's ellipse is a circle."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpccov.compiling.jit import compiled
+from hpccov.errors import InputError, finite_array, require
+from hpccov.sphere import EARTH_RADIUS, to_cartesian
+
+
+class Metric(NamedTuple):
+    """What compiled code needs: the sphere's radius, or 0, and the (north, east) stretch."""
+
+    radius: float
+    stretch: np.ndarray
+
+
+class Geometry:
+    """Measures r² = length² dᵀκ⁻¹d for an offset d, where length² is κ's largest eigenvalue.
+
+    On the sphere, positions end in (latitude, longitude), an offset is (north, east) along the
+    great circle, and `length` is the largest horizontal one. `embed` places points where a
+    straight line is never longer than r, so that a tree finds every neighbour.
+    """
+
+    def __init__(
+        self, ndim: int, kappa: ArrayLike, sphere: bool | float = False, name: str = "kappa"
+    ) -> None:
+        self.ndim = ndim
+        self.radius = EARTH_RADIUS if sphere is True else positive("sphere", sphere, zero=True)
+        self.kappa = _tensor(name, kappa, ndim)
+        if self.radius and (ndim == 1 or (ndim == 3 and self.kappa[0, 1:].any())):
+            raise InputError(
+                "on a sphere, points are (lat, lon) or (level, lat, lon), and "
+                f"{name} cannot tilt between the level and the horizontal"
+            )
+        horizontal = self.kappa[-2:, -2:] if self.radius else self.kappa
+        self.squared_length = float(np.linalg.eigvalsh(horizontal)[-1])
+        self.length = math.sqrt(self.squared_length)
+        self.stretch = _inverse_root(self.kappa / self.squared_length)
+        self.metric = Metric(self.radius, np.ascontiguousarray(self.stretch[-2:, -2:]))
+
+    @property
+    def is_round(self) -> bool:
+        """Whether offsets about one origin also serve about another nearby."""
+        return not self.radius or bool(np.array_equal(self.metric.stretch, np.eye(2)))
+
+    def embed(self, points: np.ndarray) -> np.ndarray:
+        if not self.radius:
+            return np.einsum("ij,nj->ni", self.stretch, points, order="C")
+        level = points[:, :-2] * self.stretch[0, 0]
+        return np.hstack([level, to_cartesian(points[:, -2:], self.radius)])
+
+    def scaled(self, frequencies: np.ndarray) -> np.ndarray:
+        """Return frequencies in cycles per √κ along each stretched axis."""
+        return self.length * np.linalg.solve(self.stretch, frequencies.T).T
+
+    def unscaled(self, frequencies: np.ndarray) -> np.ndarray:
+        return frequencies @ self.stretch / self.length
+
+
+def as_points(points: ArrayLike) -> np.ndarray:
+    """Return the positions of observations as (n, d)."""
+    array = finite_array("points", points)
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2 or not 1 <= array.shape[1] <= 3:
+        raise InputError(f"points must be (n, d) with d from 1 to 3, not {array.shape}")
+    if not len(array):
+        raise InputError("there are no points to analyse")
+    return array
+
+
+def as_vectors(name: str, vectors: ArrayLike, ndim: int) -> tuple[np.ndarray, tuple[int, ...]]:
+    """Return (..., d) flattened to (m, d), and the leading shape; in 1-D the d may be left off."""
+    array = finite_array(name, vectors)
+    if ndim == 1 and (array.ndim < 2 or array.shape[-1] != 1):
+        array = array[..., None]
+    if array.shape[-1:] != (ndim,):
+        raise InputError(f"{name} must be (..., {ndim}) like the points, not {array.shape}")
+    return array.reshape(-1, ndim), array.shape[:-1]
+
+
+def positive(name: str, value: ArrayLike, zero: bool = False) -> float:
+    number = finite_array(name, value)
+    if number.ndim or number < 0 or (number == 0 and not zero):
+        raise InputError(f"{name} must be one positive number, not {value!r}")
+    return float(number)
+
+
+def _tensor(name: str, kappa: ArrayLike, ndim: int) -> np.ndarray:
+    tensor = finite_array(name, kappa)
+    if tensor.shape in ((), (ndim,)):
+        require(tensor > 0, f"{name} must be positive", tensor)
+        return np.eye(ndim) * tensor
+    if tensor.shape != (ndim, ndim):
+        raise InputError(
+            f"{name} must be a number, one for each of the {ndim} axes, or a tensor, "
+            f"not of shape {tensor.shape}"
+        )
+    diagonal = np.diag(tensor)
+    if np.all(diagonal > 0):
+        unit = tensor / np.sqrt(np.outer(diagonal, diagonal))
+        if np.allclose(unit, unit.T, rtol=0, atol=1e-10) and np.linalg.eigvalsh(unit)[0] > 1e-12:
+            return (tensor + tensor.T) / 2
+    raise InputError(f"{name} must be symmetric and positive definite")
+
+
+def _inverse_root(tensor: np.ndarray) -> np.ndarray:
+    if np.count_nonzero(tensor) == len(tensor):
+        return np.diag(np.diag(tensor) ** -0.5)
+    values, vectors = np.linalg.eigh(tensor)
+    return (vectors / np.sqrt(values)) @ vectors.T
+
+
+@compiled(inline="always")
+def north_east(
+    metric: Metric, origin: np.ndarray, at: int, x: float, y: float, z: float
+) -> tuple[float, float]:
+    """Return the stretched offset of (x, y, z) from `origin[at]`, along their great circle."""
+    radius, stretch = metric
+    ox, oy, oz = origin[at, -3] / radius, origin[at, -2] / radius, origin[at, -1] / radius
+    dx, dy, dz = x - origin[at, -3], y - origin[at, -2], z - origin[at, -1]
+    ring = math.sqrt(ox * ox + oy * oy)
+    # At a pole, north and east are those of longitude 0.
+    cos, sin = (ox / ring, oy / ring) if ring > 0 else (1.0, 0.0)
+    north, east = ring * dz - oz * (cos * dx + sin * dy), cos * dy - sin * dx
+    across = math.sqrt(north * north + east * east)
+    arc = radius * math.atan2(across, ox * x + oy * y + oz * z)
+    north, east = (north * arc / across, east * arc / across) if across > 0 else (arc, 0.0)
+    return (
+        stretch[0, 0] * north + stretch[0, 1] * east,
+        stretch[1, 0] * north + stretch[1, 1] * east,
+    )
+
+
+@compiled()
+def offsets(
+    metric: Metric,
+    origins: np.ndarray,
+    at: int,
+    points: np.ndarray,
+    chosen: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Put in `out[axis, i]` the stretched offset of `points[chosen[i]]` from `origins[at]`."""
+    flat = points.shape[1] - 3 if metric.radius else points.shape[1]
+    for i, p in enumerate(chosen):
+        for axis in range(flat):
+            out[axis, i] = points[p, axis] - origins[at, axis]
+        if metric.radius:
+            out[flat, i], out[flat + 1, i] = north_east(
+                metric, origins, at, points[p, flat], points[p, flat + 1], points[p, flat + 2]
+            )

@@ -1,0 +1,1 @@
+"""The smoother of scattered data, and particle weights."""

@@ -1,0 +1,1 @@
+"""Fast sums of Gaussians."""

@@ -1,0 +1,1 @@
+"""Interpolation by Gaussian radial basis functions."""

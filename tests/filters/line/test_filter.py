@@ -1,0 +1,130 @@
+import runpy
+
+import numpy as np
+import pytest
+
+import hpccov as hc
+from tests.filters.line import plain
+from tests.support import dot_test, launch, on_ranks, shared_file
+
+SEEDS = range(32)
+
+
+def built(case, comm=None, **options):
+    grid = hc.Grid(case["shape"], periodic=case["periodic"], comm=comm)
+    return hc.LineFilter(grid, case["aspect"], case["order"], mask=case["mask"], **options)
+
+
+def field(case):
+    return np.random.default_rng(0).standard_normal((7, *case["shape"]))
+
+
+def error_against_plain(seed, **options):
+    case = plain.random_case(seed)
+    C, matrix, x = built(case, **options), plain.line_filter(**case), field(case)
+    rows = x.reshape(len(x), -1)
+    forward = (C @ x).reshape(rows.shape) - (matrix @ rows.T).T
+    backward = (C.T @ x).reshape(rows.shape) - (matrix.T @ rows.T).T
+    return max(np.abs(forward).max(), np.abs(backward).max())
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_equals_the_plain_matrices(seed):
+    assert error_against_plain(seed) < 1e-13
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_float32_equals_them_to_its_precision(seed):
+    assert error_against_plain(seed, dtype=np.float32) < 1e-5
+
+
+def test_the_narrowest_vectors_give_the_same(tmp_path):
+    script = (
+        "from hpccov.filters.simd import VECTOR_BYTES\n"
+        "from tests.filters.test_line import error_against_plain as error\n"
+        "print(VECTOR_BYTES, max(map(error, range(8))))"
+    )
+    done = launch(0, "-c", script, NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="")
+    width, error = done.stdout.split() or pytest.fail(done.stderr)
+    assert width == "16"
+    assert float(error) < 1e-13
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_matches_noaa(d):
+    reference = np.load(shared_file("reference/sweeps.npz"))
+    workloads = runpy.run_path(shared_file("workloads.py"))
+    x = reference[f"x{d}"]
+    aspect = workloads[f"swirl_{d}d"](*x.shape) * (0.3 if d == 3 else 1)
+    C = hc.LineFilter(hc.Grid(x.shape), aspect)
+    np.testing.assert_allclose(C @ (C.T @ x), reference[f"y{d}"], rtol=0, atol=1e-14)
+
+
+def all_cases(comm):
+    results = []
+    for seed in SEEDS:
+        case = plain.random_case(seed)
+        C = built(case, comm)
+        grid, x = C.grid, C.grid.scatter(field(case))
+        present = grid.scatter(np.broadcast_to(case["mask"], grid.shape))
+        np.testing.assert_allclose(C @ np.where(present, 1, np.nan), present, atol=1e-14)
+        assert abs(comm.allreduce((C.T @ x - x * present).sum())) < 1e-11
+        if comm.allreduce(present.sum()):
+            assert dot_test(C, comm) < 1e-14
+        results += [grid.gather(C @ x), grid.gather(C.T @ x)]
+    return results
+
+
+def test_keeps_constants_and_sums_alike_on_any_rank_count():
+    results = on_ranks((1, 2, 3, 5, 6), all_cases)
+    for fields in results.values():
+        for ours, alone in zip(fields, results[1], strict=True):
+            np.testing.assert_allclose(ours, alone, rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize("order", range(1, 7))
+def test_second_moment_is_the_aspect_in_units_of_spacing(order):
+    aspect, spacing = np.array([[8.0, -3, 2], [-3, 30, 9], [2, 9, 14]]), np.array([2, 3, 1.5])
+    impulse = np.zeros((41, 41, 61))
+    impulse[20, 20, 30] = 1
+    response = hc.LineFilter(hc.Grid(impulse.shape, spacing), aspect, order).T @ impulse
+    offsets = (np.moveaxis(np.indices(impulse.shape), 0, -1) - [20, 20, 30]) * spacing
+    np.testing.assert_allclose(np.einsum("zyx,zyxi,zyxj", response, offsets, offsets), aspect)
+
+
+def test_a_diagonal_tensor_sweeps_its_own_axes_alone():
+    C = hc.LineFilter(hc.Grid((9, 20, 30)), np.diag([0, 4.0, 1]))
+    assert C.reach == (0, 5, 2)
+    assert [len(chain._program.first_run) for chain in C._sweeps.chains] == [2]
+
+
+@pytest.mark.parametrize("fields", [1, 2, 5])
+def test_threads_and_out_change_nothing(monkeypatch, fields):
+    rng = np.random.default_rng(0)
+    root = rng.standard_normal((700, 1, 2, 2))
+    grid = hc.Grid((700, 600), periodic=True)
+    C = hc.LineFilter(grid, root @ root.swapaxes(-1, -2) + np.eye(2))
+    x = rng.standard_normal((fields, *grid.shape))
+    x.flags.writeable = False
+    monkeypatch.setenv("HPCCOV_THREADS", "1")
+    expected = C @ (C.T @ x)
+    monkeypatch.setenv("HPCCOV_THREADS", "4")
+    for out in (x.copy(), np.asfortranarray(x)):
+        assert (C @ C.T).apply(out, out=out) is out
+        np.testing.assert_allclose(out, expected, rtol=0, atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"order": 7}, "order must be from 1 to 6"),
+        ({"kernel": "beta"}, "kernel must be one of dibeta, stretched"),
+        ({"dtype": int}, "float32 or float64"),
+        ({"aspect": np.eye(3)}, r"must end in \(2, 2\)"),
+        ({"aspect": np.ones((3, 2, 2))}, "does not broadcast"),
+        ({"aspect": 1e10 * np.eye(2)}, "squared units of spacing"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        hc.LineFilter(**{"grid": hc.Grid((4, 5)), "aspect": np.eye(2), **arguments})
