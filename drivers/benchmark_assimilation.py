@@ -16,8 +16,8 @@ from mpi4py import MPI
 
 import hpccov as hc
 from hpccov.analysis.variational.gross_errors import THRESHOLD, screened_fit
-from hpccov.analysis.variational.likelihood import Limits
-from hpccov.analysis.variational.site_means import Network
+from hpccov.analysis.variational.likelihood import KnownStatistics
+from hpccov.analysis.variational.site_means import Departures
 
 COMM = MPI.COMM_WORLD
 
@@ -40,8 +40,11 @@ def fitting() -> None:
     truth = hc.Covariance(grid, shape, std=5**0.5, order=4).sample(1)[0]
 
     def fit(points: np.ndarray, values: np.ndarray) -> Any:
-        network, used = Network.of(points, values, None, False, False), np.ones(len(values), bool)
-        return screened_fit(network, used, Limits(), THRESHOLD, 0.0, COMM)[0]
+        network, used = (
+            Departures.of(points, values, None, False, False),
+            np.ones(len(values), bool),
+        )
+        return screened_fit(network, used, KnownStatistics(), THRESHOLD, 0.0, COMM)[0]
 
     # The first round only compiles.
     for count in (100, 2_000, 20_000, 200_000, 1_000_000):

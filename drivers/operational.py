@@ -71,7 +71,7 @@ def write_input(path: Path, case: Case) -> None:
         for dim, size in zip(dims[1:], case.shape[1:], strict=True)
     }
     rng = np.random.default_rng(WORLD.rank)
-    with netcdf.writing(path, WORLD, variables, coordinates=coordinates) as file:
+    with netcdf.create_file(path, WORLD, variables, coordinates=coordinates) as file:
         for variable in variables:
             own = len(variable.dims)
             values = rng.random(grid.local_shape[-own:], np.float32)

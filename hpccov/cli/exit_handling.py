@@ -19,7 +19,7 @@ from hpccov.parallel.rendezvous import Rendezvous
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 
-def guarded(name: str, work: Callable[[], int]) -> int:
+def run_guarded(name: str, work: Callable[[], int]) -> int:
     """Return the status of `work`: 2 after a bad input, 1 after any other error."""
     try:
         comm = failure.communicator()

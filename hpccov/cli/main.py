@@ -70,4 +70,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         report.print_summary(summary, args.json)
         return 1 if summary.get("passed") is False else 0
 
-    return ending.guarded(f"hpccov {words[0]}" if words[0] in COMMANDS else "hpccov", run)
+    return ending.run_guarded(f"hpccov {words[0]}" if words[0] in COMMANDS else "hpccov", run)

@@ -125,17 +125,17 @@ def _first_on_node(name: str) -> Iterator[None]:
             if folder := _private(_temporary_folder(), create=True):
                 path = folder / f"{name}.lock"
                 file = stack.enter_context(path.open("a+b"))
-                if _locked(file, fcntl.LOCK_EX):
+                if _try_lock(file, fcntl.LOCK_EX):
                     stack.callback(_remove, path)
                 else:
                     deadline = time.monotonic() + _PATIENCE_SECONDS
-                    while not _locked(file, fcntl.LOCK_SH) and time.monotonic() < deadline:
+                    while not _try_lock(file, fcntl.LOCK_SH) and time.monotonic() < deadline:
                         time.sleep(0.02)
                     file.close()
         yield
 
 
-def _locked(file: Any, kind: int) -> bool:
+def _try_lock(file: Any, kind: int) -> bool:
     try:
         fcntl.flock(file, kind | fcntl.LOCK_NB)
     except BlockingIOError:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from hpccov.compiling.jit import compiled
+from hpccov.compiling.jit import compile_loop
 
 # Taylor coefficients for Horner's rule; the first one left out is below rounding.
 _SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
@@ -14,7 +14,7 @@ _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _ROUNDER = 1.5 * 2.0**52 + 1023
 
 
-@compiled(fastmath={"contract"}, forceinline=True)
+@compile_loop(fastmath={"contract"}, forceinline=True)
 def exp_minus(x: float) -> float:
     """Return exp(-x) for x ≥ 0, held at exp(-100) so that no product becomes subnormal."""
     x = x if x < 100.0 else 100.0

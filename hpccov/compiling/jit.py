@@ -10,7 +10,9 @@ import numpy as np
 from hpccov.compiling.cache import keep_on_disk
 
 
-def compiled(counts_references: bool = True, **options: Any) -> Callable[[Callable[..., Any]], Any]:
+def compile_loop(
+    counts_references: bool = True, **options: Any
+) -> Callable[[Callable[..., Any]], Any]:
     """Return `numba.njit` with a disk cache, NumPy's division rules and no GIL.
 
     A function that allocates nothing may skip reference counting, whose atomic operations
@@ -27,13 +29,13 @@ def compiled(counts_references: bool = True, **options: Any) -> Callable[[Callab
     return decorate
 
 
-def inlined(function: Callable[..., Any]) -> Any:
+def inline_loop(function: Callable[..., Any]) -> Any:
     """Compile a function that allocates nothing into its compiled callers, and for them alone."""
     options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return numba.njit(error_model="numpy", _nrt=False, **options)(function)
 
 
-def writable(array: np.ndarray) -> np.ndarray:
+def as_writable(array: np.ndarray) -> np.ndarray:
     """Return a contiguous array as numba's one type for such, though it is only to be read.
 
     A read-only array is another type to numba, and would have every loop compiled again.

@@ -42,7 +42,7 @@ def spacing_squared(spacing: Sequence[np.ndarray]) -> np.ndarray:
     return steps[..., :, None] * steps[..., None, :]
 
 
-def filled(grid: Grid, coefficient: np.ndarray) -> np.ndarray:
+def fill_block(grid: Grid, coefficient: np.ndarray) -> np.ndarray:
     """Return a coefficient at every point of the block, in a new float64 array."""
     return np.array(np.broadcast_to(coefficient, grid.local_shape), np.float64, order="C")
 

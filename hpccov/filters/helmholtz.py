@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpccov.errors import InputError
-from hpccov.filters.arguments import cell_aspect, filled, interior
-from hpccov.grid.coefficients import largest
+from hpccov.filters.arguments import cell_aspect, fill_block, interior
+from hpccov.grid.coefficients import allreduce_max
 from hpccov.grid.grid import Grid
 from hpccov.grid.halo import Halo
 from hpccov.operator import Operator, Space
@@ -22,7 +22,7 @@ class HelmholtzFactor(Operator):
     def __init__(self, grid: Grid, aspect: ArrayLike, mask: ArrayLike | None = None) -> None:
         tensor, self._present = cell_aspect(grid, aspect, mask)
         self._root = aspect_space.sqrt(tensor)
-        sizes = largest(grid, np.abs(self._root).max(axis=tuple(range(grid.ndim)), initial=0))
+        sizes = allreduce_max(grid, np.abs(self._root).max(axis=tuple(range(grid.ndim)), initial=0))
         self._axes = np.flatnonzero(sizes.diagonal()).tolist()
         # (axis of the difference, part) for each entry of the root that is not zero.
         self._entries = [
@@ -32,7 +32,7 @@ class HelmholtzFactor(Operator):
         self.reach = tuple(int(a in self._axes) for a in range(grid.ndim))
         self.domain, self.codomain, self.grid = _Stack(grid, self.parts), grid, grid
         self._halo = Halo(grid, self.reach)
-        wet = self._halo._forward(filled(grid, self._present)) > 0
+        wet = self._halo._forward(fill_block(grid, self._present)) > 0
         self._open = {a: wet[self._cut()] & wet[self._cut(a)] for a in self._axes}
 
     def _cut(self, ahead: int | None = None) -> tuple:

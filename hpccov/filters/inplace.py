@@ -7,7 +7,7 @@ import numpy as np
 
 from hpccov.operator import Operator
 from hpccov.parallel.overlap import Steps, complete
-from hpccov.parallel.scratch import fresh
+from hpccov.parallel.scratch import allocate_output
 
 
 class InPlaceOperator(Operator):
@@ -46,7 +46,11 @@ class InPlaceOperator(Operator):
         if out is not None and self._can_write(source, out):
             target = out
         else:
-            target = fresh(source.shape, self.dtype) if np.may_share_memory(source, x) else source
+            target = (
+                allocate_output(source.shape, self.dtype)
+                if np.may_share_memory(source, x)
+                else source
+            )
         complete(steps(source, target))
         if out is not None and target is not out:
             out[...] = target

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from hpccov.grid.exchange_plan import halo_windows
 from hpccov.grid.grid import Grid
 from hpccov.grid.partition import Partition
-from hpccov.grid.window_exchange import Exchange
+from hpccov.grid.window_exchange import WindowExchange
 
 # Averaging a constant leaves differences of about this size.
 _ROUNDING = 3e-14
@@ -36,7 +36,7 @@ class Compact:
         """Find the axes along which a block's coefficient varies anywhere. Collective."""
         array = np.asarray(values)
         array = array.reshape((1,) * (grid.ndim + trailing - array.ndim) + array.shape)
-        varies = list(anywhere(grid, [_varies(array, axis) for axis in range(grid.ndim)]))
+        varies = list(allreduce_any(grid, [_varies(array, axis) for axis in range(grid.ndim)]))
         array = array[tuple(slice(None if flag else 1) for flag in varies)]
         # So far an axis that is not marked has one point for each tile that has any.
         edges = [
@@ -50,16 +50,16 @@ class Compact:
                 continue
             windows = [tuple(pairwise(own)) for own in edges]
             windows[axis] = ((0, 1),) * tiles
-            first = _window_of(Exchange(partial, tuple(windows)), array)
-            if anywhere(grid, [_differ(array, first)])[0]:
+            first = _window_of(WindowExchange(partial, tuple(windows)), array)
+            if allreduce_any(grid, [_differ(array, first)])[0]:
                 varies[axis], edges[axis] = True, grid.partition.edges[axis]
             else:
                 array, edges[axis] = first, tuple(range(tiles + 1))
-        shape = collapsed(grid, varies).local_shape + array.shape[grid.ndim :]
+        shape = collapse_grid(grid, varies).local_shape + array.shape[grid.ndim :]
         return cls(grid, np.broadcast_to(array, shape), tuple(varies))
 
     @staticmethod
-    def combined(function: Callable[..., np.ndarray], *fields: Compact) -> Compact:
+    def combine_fields(function: Callable[..., np.ndarray], *fields: Compact) -> Compact:
         """Return a pointwise function of fields of one grid."""
         varies = tuple(map(any, zip(*(field.varies for field in fields), strict=True)))
         return Compact(fields[0].grid, function(*(field.values for field in fields)), varies)
@@ -67,22 +67,22 @@ class Compact:
     @property
     def own_grid(self) -> Grid:
         """The grid of which `values` is a whole block."""
-        return collapsed(self.grid, self.varies)
+        return collapse_grid(self.grid, self.varies)
 
-    def holding(self, values: np.ndarray) -> Compact:
+    def with_values(self, values: np.ndarray) -> Compact:
         return replace(self, values=values)
 
-    def widened(self, widths: Sequence[int]) -> np.ndarray:
+    def add_halos(self, widths: Sequence[int]) -> np.ndarray:
         """Return `values` with halos, up to any closed edge, on the axes that vary. Collective."""
         grid = self.own_grid
         needed = [width * flag for width, flag in zip(widths, self.varies, strict=True)]
         windows = halo_windows(grid.partition, needed, trimmed=True)
         if windows == halo_windows(grid.partition, [0] * grid.ndim, trimmed=True):
             return self.values
-        return _window_of(Exchange(grid, windows), self.values)
+        return _window_of(WindowExchange(grid, windows), self.values)
 
 
-def collapsed(grid: Grid, kept: Sequence[bool]) -> Grid:
+def collapse_grid(grid: Grid, kept: Sequence[bool]) -> Grid:
     """Return `grid` with one point a tile on the axes that are not `kept`."""
     return grid.on(collapsed_partition(grid.partition, kept))
 
@@ -92,19 +92,19 @@ def collapsed_partition(partition: Partition, kept: Sequence[bool]) -> Partition
     return replace(partition, edges=tuple(e if flag else tuple(range(len(e))) for e, flag in pairs))
 
 
-def anywhere(grid: Grid, flags: ArrayLike) -> tuple[bool, ...]:
+def allreduce_any(grid: Grid, flags: ArrayLike) -> tuple[bool, ...]:
     """Return for each flag whether it is true on any rank. Collective."""
-    return tuple(bool(flag) for flag in largest(grid, flags))
+    return tuple(bool(flag) for flag in allreduce_max(grid, flags))
 
 
-def largest(grid: Grid, values: ArrayLike) -> np.ndarray:
+def allreduce_max(grid: Grid, values: ArrayLike) -> np.ndarray:
     """Return the elementwise maximum of a short vector over the ranks. Collective."""
     result = np.array(values, np.float64)
     grid.comm.Allreduce(MPI.IN_PLACE, result, op=MPI.MAX)
     return result
 
 
-def _window_of(exchange: Exchange, values: np.ndarray) -> np.ndarray:
+def _window_of(exchange: WindowExchange, values: np.ndarray) -> np.ndarray:
     # An exchange takes the value's own axes as batch axes.
     own = range(exchange.grid.ndim, values.ndim)
     window = exchange.window_of(np.moveaxis(values, own, range(len(own))))

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from hpccov.errors import InputError, PointError, finite_array, real_array, require, whole_number
 from hpccov.grid.partition import Partition, index_of
 from hpccov.operator import Space
-from hpccov.parallel.failure import communicator, shared, together
+from hpccov.parallel.failure import communicator, mark_shared, together
 from hpccov.parallel.finite import require_finite
 
 Spacing = ArrayLike | Sequence[ArrayLike]
@@ -99,7 +99,7 @@ class Grid(Space):
             (array.shape[: -self.ndim], array.dtype) if self.comm.rank == 0 else None
         )
         block = np.empty(batch + self.local_shape, dtype)
-        channel = private(self.comm)
+        channel = duplicate_comm(self.comm)
         if self.comm.rank > 0:
             for piece in _pieces(block):
                 channel.Recv(piece, source=0)
@@ -116,7 +116,7 @@ class Grid(Space):
             block = np.ascontiguousarray(x)
             batch = self.batch_shape(block)
         self.require_same("the batch axes and dtype of x", (batch, block.dtype.str))
-        channel = private(self.comm)
+        channel = duplicate_comm(self.comm)
         if self.comm.rank > 0:
             for piece in _pieces(block):
                 channel.Send(piece, dest=0)
@@ -171,7 +171,7 @@ class Grid(Space):
             values = self.comm.allgather(repr(value))
             rank = next(r for r, other in enumerate(values) if other != values[0])
             problem = f"{name} differ: {values[0]} on rank 0, {values[rank]} on rank {rank}"
-            raise shared(InputError(problem), reporter=self.comm.rank == 0)
+            raise mark_shared(InputError(problem), reporter=self.comm.rank == 0)
 
     def block(self, name: str, array: np.ndarray, trailing: int = 0) -> np.ndarray:
         """Return this rank's part of a coefficient, with one axis for each of the grid's.
@@ -213,7 +213,7 @@ class Grid(Space):
 _PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
 
 
-def private(comm: MPI.Intracomm) -> MPI.Intracomm:
+def duplicate_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
     """Return our own duplicate of `comm`, so that no message of ours meets the caller's.
 
     Collective the first time.

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from hpccov.errors import InputError, finite_array, whole_number
 from hpccov.grid.exchange_plan import halo_windows
 from hpccov.grid.grid import Grid
-from hpccov.grid.window_exchange import Exchange
+from hpccov.grid.window_exchange import WindowExchange
 from hpccov.operator import Operator, Space
 from hpccov.parallel.failure import together
 from hpccov.parallel.overlap import complete
@@ -27,7 +27,9 @@ class Halo(Operator):
             if len(self.widths) != grid.ndim:
                 raise InputError(f"widths has {len(self.widths)} values for {grid.ndim} axes")
         grid.require_same("widths", self.widths)
-        self._exchange = Exchange(grid, halo_windows(grid.partition, self.widths, trimmed=False))
+        self._exchange = WindowExchange(
+            grid, halo_windows(grid.partition, self.widths, trimmed=False)
+        )
         self.domain, self.codomain = grid, _Padded(grid, self.widths)
 
     def _forward(self, x: np.ndarray) -> np.ndarray:

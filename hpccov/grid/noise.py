@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpccov.compiling.jit import compiled
+from hpccov.compiling.jit import compile_loop
 from hpccov.grid.grid import Grid
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -27,7 +27,7 @@ def _bits(grid: Grid, key: tuple[int, ...]) -> np.ndarray:
     return flat
 
 
-@compiled()
+@compile_loop()
 def _mix(bits: np.uint64) -> np.uint64:
     # The finalizer of Steele, Lea and Flood's SplitMix64.
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -35,14 +35,14 @@ def _mix(bits: np.uint64) -> np.uint64:
     return bits ^ (bits >> np.uint64(31))
 
 
-@compiled()
+@compile_loop()
 def _scramble(indices: np.ndarray, keys: np.ndarray) -> None:
     # With one key alone, all fields would be stretches of a single sequence.
     for n in range(len(indices)):
         indices[n] = _mix(_mix(indices[n] * _GOLDEN + keys[0]) ^ keys[1])
 
 
-@compiled()
+@compile_loop()
 def _normal(bits: np.ndarray) -> np.ndarray:
     values = np.empty(len(bits))
     for n in range(len(bits)):

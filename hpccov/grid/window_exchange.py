@@ -8,13 +8,13 @@ import numpy as np
 from mpi4py import MPI
 
 from hpccov.grid.exchange_plan import Plan, Windows, extent, points
-from hpccov.grid.grid import Grid, private
+from hpccov.grid.grid import Grid, duplicate_comm
 from hpccov.grid.partition import Box, index_of
 from hpccov.parallel.overlap import Steps, complete
 from hpccov.parallel.scratch import Scratch
 
 
-class Exchange:
+class WindowExchange:
     """Gives each rank a window onto a field of `grid`; the transpose adds windows back.
 
     Each neighbour gets one message, whatever the batch. The foreign part of a window can stay
@@ -24,7 +24,7 @@ class Exchange:
     def __init__(self, grid: Grid, windows: Windows, scratch: Scratch | None = None) -> None:
         self.grid, self.windows = grid, windows
         self.plan = Plan.of(grid.partition, windows, grid.comm.rank)
-        self._comm = private(grid.comm)
+        self._comm = duplicate_comm(grid.comm)
         self._scratch = scratch or Scratch()
         self._name = object()
         self.foreign_boxes = [box for boxes in self.plan.receives.values() for box in boxes]

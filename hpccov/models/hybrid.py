@@ -52,7 +52,7 @@ class EnsemblePart:
         self._args, weight = args, args.ensemble_weight
         self.weight = (0.5 if args.length or args.model else 1.0) if weight is None else weight
         with together(comm):
-            self.paths = ensembles.expanded(args.ensemble)
+            self.paths = ensembles.expand_patterns(args.ensemble)
             if not 0 <= self.weight <= 1:
                 raise InputError(f"--ensemble-weight must be from 0 to 1, not {weight}")
             flags = _localization_flags(args)

@@ -105,7 +105,7 @@ class ModelRecipe(Recipe):
                 field, self._source_of(given, field.source), given.var, given.select
             )
             mask = np.nan_to_num(values) != 0
-        mask = _simplified(mask, self._comm)
+        mask = _simplify_mask(mask, self._comm)
         model = ModelOnGrid(self.model, field, lambda r: self._source_of(r, field.source), mask)
         shape, std = model.shape(), model.values(self.model.std)
         return Covariance(model.grid, shape, std, mask=mask, **self._options)
@@ -132,7 +132,7 @@ class SavedRecipe(Recipe):
     def __init__(
         self, path: PathLike, comm: MPI.Intracomm, hints: Hints, dtype: str | None
     ) -> None:
-        with hdf5.reading(path, comm) as file:
+        with hdf5.open_file(path, comm) as file:
             mark = file.inspect(lambda root: root.attrs.get("format", ""))
         if "hpccov" not in str(mark):
             raise InputError(f"{path} is not a model; `hpccov build` makes one from a TOML file")
@@ -168,7 +168,7 @@ class SavedRecipe(Recipe):
         return self.saved
 
 
-def _simplified(mask: np.ndarray | None, comm: MPI.Intracomm) -> np.ndarray | None:
+def _simplify_mask(mask: np.ndarray | None, comm: MPI.Intracomm) -> np.ndarray | None:
     if mask is None or comm.allreduce(bool(mask.all()), op=MPI.LAND):
         return None
     for axis in range(mask.ndim - 2):

@@ -15,7 +15,7 @@ from hpccov.grid.grid import Grid
 from hpccov.io.fields.auxiliary_fields import read_aligned, wind_along_axes
 from hpccov.io.fields.field import Field
 from hpccov.io.formats.source import Source
-from hpccov.models.schema import KINDS_OF_LENGTH, Model, Reference, Term, Wind
+from hpccov.models.schema import KINDS_OF_LENGTH, Model, Reference, ShapeEntry, Wind
 from hpccov.parallel.memory import require_memory
 from hpccov.shapes import flow
 from hpccov.shapes.gaussian import Gaussian, Mixture, Shape, checked_aspect, dimensions
@@ -60,9 +60,9 @@ class ModelOnGrid:
         with self._checking(f"{value.key} ({value.var})"):
             require(~np.isinf(values), "is infinite")
             require(signed | ~(values < 0), "is negative", values)
-        return self._completed(values, f"{value.key} ({value.var})")
+        return self._fill_gaps(values, f"{value.key} ({value.var})")
 
-    def _completed(self, values: np.ndarray, name: str) -> np.ndarray:
+    def _fill_gaps(self, values: np.ndarray, name: str) -> np.ndarray:
         missing, comm = np.isnan(values), self.grid.comm
         if not comm.allreduce(bool(missing.any()), op=MPI.LOR):
             return values
@@ -114,7 +114,7 @@ class ModelOnGrid:
 
     def _step_size(self, role: str, kind: str) -> np.ndarray:
         steps = self._steps[role] if kind == self._kinds[role] else self.field.spacing(role, kind)
-        return self._completed(np.abs(steps), f"the spacing along {role}")
+        return self._fill_gaps(np.abs(steps), f"the spacing along {role}")
 
     def _scale(self, role: str, unit: Quantity) -> Any:
         # How many of the grid's units make one `unit`. Along one point nothing is correlated.
@@ -125,7 +125,7 @@ class ModelOnGrid:
             return unit.value
         return unit.value * self.grid.spacing[axis] / self._step_size(role, unit.kind)
 
-    def _lengths(self, term: Term) -> list[Any]:
+    def _lengths(self, term: ShapeEntry) -> list[Any]:
         lengths = []
         for role in self.field.roles:
             length = term.lengths.get(role, Quantity(0.0, "any"))
@@ -133,7 +133,7 @@ class ModelOnGrid:
             lengths.append(scale * self.values(length) if isinstance(length, Reference) else scale)
         return lengths
 
-    def _tensor(self, term: Term) -> np.ndarray:
+    def _tensor(self, term: ShapeEntry) -> np.ndarray:
         roles = self.field.roles
         if term.lengths:
             entries = {(a, a): np.square(length) for a, length in enumerate(self._lengths(term))}
@@ -168,7 +168,7 @@ class ModelOnGrid:
         self._afford_tensors(along_x.shape)
         return along_x, along_y
 
-    def _smoothed(self, values: np.ndarray, length: Quantity | None) -> np.ndarray:
+    def _smooth_field(self, values: np.ndarray, length: Quantity | None) -> np.ndarray:
         if length is None or not length.value:
             return values
         whole = self.field.grid
@@ -183,14 +183,14 @@ class ModelOnGrid:
         total, weight = smoother @ np.stack([np.where(known, values, 0), known])
         return total / np.where(known, weight, np.nan)
 
-    def _following_flow(self, term: Term) -> np.ndarray:
+    def _following_flow(self, term: ShapeEntry) -> np.ndarray:
         tensor = self._tensor(term)
         if term.along_wind is not None:
             u, v = self._wind(term.along_wind)
             with self._checking(f"{term.name}.along_wind:"):
                 tensor = flow.along_wind(tensor, u, v, **term.along_wind.options)
         for across in term.across_gradient:
-            slope = gradient(self.grid, self._smoothed(self._read(across.of), across.smoothing))
+            slope = gradient(self.grid, self._smooth_field(self._read(across.of), across.smoothing))
             self._afford_tensors(slope.shape[:-1])
             with self._checking(f"{across.of.key}:"):
                 tensor = flow.across_gradient(tensor, slope, **across.options)
@@ -201,7 +201,7 @@ class ModelOnGrid:
                 tensor = flow.moving_with_wind(tensor, forward * u, forward * v)
         return tensor
 
-    def _shape_of(self, term: Term) -> Shape:
+    def _shape_of(self, term: ShapeEntry) -> Shape:
         if term.entries or term.along_wind or term.across_gradient or term.moving_with_wind:
             size: dict[str, Any] = {"aspect": self._following_flow(term)}
             if term.kind == "matern" and term.lengths:

@@ -13,7 +13,7 @@ import numpy as np
 from hpccov import units
 from hpccov.errors import InputError, whole_number
 from hpccov.io.fields.axes import Hints
-from hpccov.models.toml_table import Table, read_toml
+from hpccov.models.toml_table import TomlTable, read_toml
 from hpccov.parallel.atomic_output import PathLike
 from hpccov.units import Quantity
 
@@ -70,7 +70,7 @@ class Gradient:
 
 
 @dataclass(frozen=True)
-class Term:
+class ShapeEntry:
     """One [[shape]]. It has either `lengths` by role, or `entries` of a tensor with `units`."""
 
     name: str
@@ -98,7 +98,7 @@ class Term:
 class Model:
     """A covariance as a user describes it, before any grid is known."""
 
-    terms: list[Term]
+    terms: list[ShapeEntry]
     options: dict[str, Any] = field(default_factory=dict)
     """The method, order and tolerance, where given."""
     std: float | Reference = 1.0
@@ -137,7 +137,7 @@ def parse_model(content: dict[str, Any], folder: Path, text: str = "") -> Model:
         for table in tables if isinstance(tables, list) else [tables]:
             if isinstance(table, dict) and (late := [key for key in table if key in top_keys[:6]]):
                 raise InputError(f"{late[0]} belongs at the top, before any heading")
-    top = Table(content, "", top_keys)
+    top = TomlTable(content, "", top_keys)
     whole_number("version", top.get("version", int, default=VERSION), 1)
     shapes = top.tables("shape", _SHAPE_KEYS)
     if not 1 <= len(shapes) <= MOST_SHAPES:
@@ -151,7 +151,7 @@ def parse_model(content: dict[str, Any], folder: Path, text: str = "") -> Model:
     mask = top.get("mask", bool, str, dict, default=True)
     return Model(
         terms=[_term(shape, folder) for shape in shapes],
-        options=_given(options),
+        options=_drop_unset(options),
         std=_number_or_field(top, "std", folder, least=0) if "std" in top else 1.0,
         mask=mask if isinstance(mask, bool) else _reference(top, "mask", folder),
         grid_file=_file(grid, folder),
@@ -161,7 +161,7 @@ def parse_model(content: dict[str, Any], folder: Path, text: str = "") -> Model:
     )
 
 
-def _term(shape: Table, folder: Path) -> Term:
+def _term(shape: TomlTable, folder: Path) -> ShapeEntry:
     kind = shape.choice("kind", _OPTIONS) or "gaussian"
     for other, keys in _OPTIONS.items():
         for key in keys:
@@ -188,11 +188,11 @@ def _term(shape: Table, folder: Path) -> Term:
     if moving is not None and "t" not in lengths | entry_units:
         raise InputError(f"{shape.name('moving_with_wind')} needs a time_length")
     gradient_keys = ("var", "change", "most", "smoothing", *_PLACE_KEYS)
-    return Term(
+    return ShapeEntry(
         name=shape.prefix.rstrip("."),
         lengths=lengths,
         kind=kind,
-        options=_given(options),
+        options=_drop_unset(options),
         weight=_number_or_field(shape, "weight", folder, least=0) if "weight" in shape else 1.0,
         entries=entries,
         units=entry_units,
@@ -205,14 +205,18 @@ def _term(shape: Table, folder: Path) -> Term:
     )
 
 
-def _length(shape: Table, key: str, folder: Path, kinds: tuple[str, ...]) -> Quantity | Reference:
+def _length(
+    shape: TomlTable, key: str, folder: Path, kinds: tuple[str, ...]
+) -> Quantity | Reference:
     value = shape.get(key, str, dict, int, float)
     if isinstance(value, dict):
         return _reference(shape, key, folder, kinds)
     return units.parse_length(str(value), shape.name(key), kinds)
 
 
-def _aspect(shape: Table, folder: Path) -> tuple[dict[str, float | Reference], dict[str, Quantity]]:
+def _aspect(
+    shape: TomlTable, folder: Path
+) -> tuple[dict[str, float | Reference], dict[str, Quantity]]:
     table = shape.table("aspect", (*_ENTRIES, "unit", "vertical_unit", "time_unit"))
     entries = {key: _number_or_field(table, key, folder) for key in _ENTRIES if key in table}
     found = {}
@@ -224,7 +228,7 @@ def _aspect(shape: Table, folder: Path) -> tuple[dict[str, float | Reference], d
     return entries, found
 
 
-def _wind(shape: Table, key: str, folder: Path) -> Wind | None:
+def _wind(shape: TomlTable, key: str, folder: Path) -> Wind | None:
     if key not in shape:
         return None
     extra = ("stretch", "speed") if key == "along_wind" else ()
@@ -233,11 +237,11 @@ def _wind(shape: Table, key: str, folder: Path) -> Wind | None:
     if "speed" in table:
         text = str(table.get("speed", str, int, float))
         options["speed"] = units.parse_length(text, table.name("speed"), ("speed",)).value
-    u, v = (_located(table, part, folder, ("speed",)) for part in "uv")
-    return Wind(u, v, table.choice("relative_to", ("earth", "grid")), _given(options))
+    u, v = (_read_reference(table, part, folder, ("speed",)) for part in "uv")
+    return Wind(u, v, table.choice("relative_to", ("earth", "grid")), _drop_unset(options))
 
 
-def _gradient(table: Table, folder: Path) -> Gradient:
+def _gradient(table: TomlTable, folder: Path) -> Gradient:
     if not table.require("change", float) > 0:
         raise InputError(f"{table.name('change')} must be positive")
     options = {"change": table.number("change", 0), "most": table.number("most", 1, 100)}
@@ -247,27 +251,29 @@ def _gradient(table: Table, folder: Path) -> Gradient:
         smoothing = units.parse_length(str(table.get("smoothing", str, int, float)), name)
         if smoothing.value == np.inf:
             raise InputError(f"{name} must be finite")
-    return Gradient(_located(table, "var", folder), smoothing, _given(options))
+    return Gradient(_read_reference(table, "var", folder), smoothing, _drop_unset(options))
 
 
 def _number_or_field(
-    table: Table, key: str, folder: Path, least: float = -np.inf
+    table: TomlTable, key: str, folder: Path, least: float = -np.inf
 ) -> float | Reference:
     if isinstance(table.get(key, float, str, dict), float):
         return table.number(key, least) or 0.0
     return _reference(table, key, folder)
 
 
-def _reference(table: Table, key: str, folder: Path, kinds: tuple[str, ...] = ()) -> Reference:
+def _reference(table: TomlTable, key: str, folder: Path, kinds: tuple[str, ...] = ()) -> Reference:
     if isinstance(name := table.entries[key], str):
         if name.replace(".", "").replace(",", "").strip().isdigit():
             raise InputError(f"{table.name(key)} is {name!r}: write a number without quotes")
         return Reference(table.name(key), name)
     keys = ("var", *_PLACE_KEYS, "scale", *(("unit",) if kinds else ()))
-    return _located(table.table(key, keys), "var", folder, kinds)
+    return _read_reference(table.table(key, keys), "var", folder, kinds)
 
 
-def _located(table: Table, key: str, folder: Path, kinds: tuple[str, ...] = ()) -> Reference:
+def _read_reference(
+    table: TomlTable, key: str, folder: Path, kinds: tuple[str, ...] = ()
+) -> Reference:
     select = table.table("select", table.get("select", dict, default={}))
     unit, scale = table.get("unit", str), table.number("scale")
     return Reference(
@@ -280,11 +286,11 @@ def _located(table: Table, key: str, folder: Path, kinds: tuple[str, ...] = ()) 
     )
 
 
-def _file(table: Table, folder: Path) -> Path | None:
+def _file(table: TomlTable, folder: Path) -> Path | None:
     return folder / Path(table.get("file", str)).expanduser() if "file" in table else None
 
 
-def _hints(grid: Table) -> Hints:
+def _hints(grid: TomlTable) -> Hints:
     axes = grid.table("axes", "xyzt")
     coords = grid.get("coords", list)
     if coords is not None and [type(name) for name in coords] != [str, str]:
@@ -308,5 +314,5 @@ def parse_spacing(words: list[Any], name: str) -> tuple[float, float]:
     return units.parse_distance(str(words[0]), name), units.parse_distance(str(words[-1]), name)
 
 
-def _given(options: dict[str, Any]) -> dict[str, Any]:
+def _drop_unset(options: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in options.items() if value is not None}

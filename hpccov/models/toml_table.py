@@ -24,7 +24,7 @@ _TYPE_NAMES = {
 }
 
 
-class Table:
+class TomlTable:
     """One table, which may hold only `keys`. Messages call its entries `prefix` + key."""
 
     def __init__(self, entries: dict[str, Any], prefix: str, keys: Iterable[str]) -> None:
@@ -79,18 +79,18 @@ class Table:
             )
         return value and value.lower()
 
-    def table(self, key: str, keys: Iterable[str]) -> Table:
+    def table(self, key: str, keys: Iterable[str]) -> TomlTable:
         """Return a table within this one, empty if it is absent."""
-        return Table(self.get(key, dict, default={}), f"{self.name(key)}.", keys)
+        return TomlTable(self.get(key, dict, default={}), f"{self.name(key)}.", keys)
 
-    def tables(self, key: str, keys: Iterable[str]) -> list[Table]:
+    def tables(self, key: str, keys: Iterable[str]) -> list[TomlTable]:
         """Return a list of tables; a single table counts as a list of one."""
         value, allowed = self.get(key, list, dict, default=[]), list(keys)
         if isinstance(value, dict):
             return [self.table(key, allowed)]
         if not all(isinstance(item, dict) for item in value):
             raise InputError(f"{self.name(key)} must be tables, not {value!r:.60}")
-        return [Table(t, f"{self.name(key)}[{n}].", allowed) for n, t in enumerate(value, 1)]
+        return [TomlTable(t, f"{self.name(key)}[{n}].", allowed) for n, t in enumerate(value, 1)]
 
 
 def read_toml(path: PathLike) -> tuple[str, dict[str, Any]]:

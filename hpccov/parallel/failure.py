@@ -56,11 +56,11 @@ def together(comm: MPI.Intracomm) -> Iterator[None]:
         return
     copy = comm.bcast(_portable(failure) if comm.rank == first else None, root=first)
     if failure is not None and comm.rank == first:
-        raise shared(failure, reporter=True)
-    raise shared(copy, reporter=False)
+        raise mark_shared(failure, reporter=True)
+    raise mark_shared(copy, reporter=False)
 
 
-def shared(error: Error, reporter: bool) -> Error:
+def mark_shared(error: Error, reporter: bool) -> Error:
     """Mark `error` as raised on every rank, and say whether this rank is to report it."""
     error.hpccov_reporter = reporter  # type: ignore[attr-defined]
     return error
@@ -128,4 +128,4 @@ def _refuse_foreign_launcher() -> None:
             f"--mpi=pmix (Open MPI) or --mpi=pmi2 (MPICH). To run independent copies on "
             f"purpose, unset {size_variable}"
         )
-        raise shared(error, reporter=os.environ.get(rank_variable, "0") == "0")
+        raise mark_shared(error, reporter=os.environ.get(rank_variable, "0") == "0")

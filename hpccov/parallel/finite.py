@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpccov.compiling.jit import compiled, writable
+from hpccov.compiling.jit import as_writable, compile_loop
 from hpccov.errors import require
 from hpccov.parallel.threads import in_threads, share, threads_for
 
@@ -13,7 +13,7 @@ _LARGE = 100_000
 def require_finite(name: str, array: np.ndarray, holes: np.ndarray | None = None) -> None:
     """Raise PointError at the first NaN or infinity, outside any `holes`."""
     if array.size > _LARGE and array.flags.c_contiguous:
-        flat, threads = writable(array).reshape(-1), threads_for(array.size)
+        flat, threads = as_writable(array).reshape(-1), threads_for(array.size)
         sums = np.empty(threads)
 
         def work(n: int) -> None:
@@ -29,7 +29,7 @@ def require_finite(name: str, array: np.ndarray, holes: np.ndarray | None = None
     require(good, f"{name} is not finite", array)
 
 
-@compiled(counts_references=False, fastmath={"reassoc"})
+@compile_loop(counts_references=False, fastmath={"reassoc"})
 def _total(values: np.ndarray) -> float:
     # Several streams at once keep more reads in flight than one.
     n = len(values) // 4

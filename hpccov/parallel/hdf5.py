@@ -31,7 +31,7 @@ if MPI.COMM_WORLD.size > 1:
 import h5py
 
 Result = TypeVar("Result")
-Box = tuple[Any, ...]
+Hyperslab = tuple[Any, ...]
 
 SLAB_BYTES = 2**30
 """The most that one rank moves in one call: MPI-IO counts bytes in 32 bits."""
@@ -54,13 +54,13 @@ class Reader:
 
     def inspect(self, function: Callable[[h5py.File], Result]) -> Result:
         """Return on every rank what `function(file)` gives on rank 0: attributes, small arrays."""
-        with together(self.comm), _reading(self.path):
+        with together(self.comm), _name_read_failures(self.path):
             result = function(self._alone) if self.comm.rank == 0 else None
         return self.comm.bcast(result)
 
-    def read(self, name: str, box: Box = ()) -> np.ndarray:
+    def read(self, name: str, box: Hyperslab = ()) -> np.ndarray:
         """Return this rank's `box` of a dataset, in the type it is stored in."""
-        with together(self.comm), _reading(self.path):
+        with together(self.comm), _name_read_failures(self.path):
             if self._latest[0] != name:
                 self._latest = name, self._file[name]
             dataset = self._latest[1]
@@ -69,7 +69,7 @@ class Reader:
         # A damaged compressed chunk fails on one rank only, which would strand a collective call.
         plain = dataset.id.get_create_plist().get_nfilters() == 0
         comm = self.comm if is_collective(self.comm) and plain and dataset.size else None
-        with together(self.comm), _reading(self.path):
+        with together(self.comm), _name_read_failures(self.path):
             _transfer(dataset, dataset.id.read, ranges, block, comm)
         # The view drops h5py's explicit "<" from the type, which mpi4py 3 does not know.
         native = block.dtype.newbyteorder("=")
@@ -84,12 +84,12 @@ class Writer:
         self.aliases: dict[str, str] = {}
         """The datasets that are stored under another name than `write` is given."""
 
-    def write(self, name: str, box: Box, block: np.ndarray) -> None:
+    def write(self, name: str, box: Hyperslab, block: np.ndarray) -> None:
         """Store this rank's `box` of a dataset. Collective."""
         name = self.aliases.get(name, name)
         if self._file is not None:
             with together(self.comm):
-                arguments = _prepared(self._file[name], box, block)
+                arguments = _prepare_transfer(self._file[name], box, block)
             with together(self.comm):
                 _transfer(*arguments, self.comm if self.comm.size > 1 else None)
             return
@@ -97,14 +97,14 @@ class Writer:
             with together(self.comm):
                 if turn == self.comm.rank and np.size(block):
                     with h5py.File(self._path, "r+", locking=False) as file:
-                        _transfer(*_prepared(file[name], box, block), None)
+                        _transfer(*_prepare_transfer(file[name], box, block), None)
 
 
 @contextmanager
-def reading(path: PathLike, comm: MPI.Intracomm) -> Iterator[Reader]:
+def open_file(path: PathLike, comm: MPI.Intracomm) -> Iterator[Reader]:
     """Open a file on all ranks. Collective."""
     # Every rank first opens it alone: a collective open that fails on some ranks hangs.
-    with together(comm), _reading(path):
+    with together(comm), _name_read_failures(path):
         alone = h5py.File(path, "r", **_CHUNK_CACHE)
     with alone:
         if not is_collective(comm):
@@ -115,7 +115,7 @@ def reading(path: PathLike, comm: MPI.Intracomm) -> Iterator[Reader]:
 
 
 @contextmanager
-def writing(
+def create_file(
     path: PathLike,
     comm: MPI.Intracomm,
     define: Callable[[h5py.File], None],
@@ -148,7 +148,7 @@ def reserve(group: h5py.Group, name: str, shape: tuple[int, ...], dtype: DTypeLi
     return group.create_dataset(name, shape, dtype, dcpl=plan, track_order=True, track_times=False)
 
 
-def box_ranges(box: Box, shape: tuple[int, ...]) -> list[range]:
+def box_ranges(box: Hyperslab, shape: tuple[int, ...]) -> list[range]:
     """Return the indices that `box` takes on each axis of an array."""
     at = box.index(...) if ... in box else len(box)
     before, after = box[:at], box[at + 1 :]
@@ -156,7 +156,9 @@ def box_ranges(box: Box, shape: tuple[int, ...]) -> list[range]:
     return [range(size)[cut] for size, cut in zip(shape, cuts, strict=True)]
 
 
-def _prepared(dataset: h5py.Dataset, box: Box, block: np.ndarray) -> tuple[Any, Any, Any, Any]:
+def _prepare_transfer(
+    dataset: h5py.Dataset, box: Hyperslab, block: np.ndarray
+) -> tuple[Any, Any, Any, Any]:
     ranges = box_ranges(box, dataset.shape)
     shape = tuple(len(r) for r in ranges)
     values = np.broadcast_to(block, shape) if prod(shape) else np.empty(shape)
@@ -271,7 +273,7 @@ def _opened_together(path: PathLike, mode: str, comm: MPI.Intracomm) -> Iterator
 
 
 @contextmanager
-def _reading(path: PathLike) -> Iterator[None]:
+def _name_read_failures(path: PathLike) -> Iterator[None]:
     try:
         yield
     except (OSError, RuntimeError, KeyError) as error:

@@ -11,7 +11,7 @@ _SAMPLES_PER_RANK = 4096
 _MOST_SAMPLES = 2**20
 
 
-class Exchange:
+class RowExchange:
     """Sends rows `wanted[r]` of this rank's `size` to rank r. Every method is collective."""
 
     def __init__(self, comm: MPI.Intracomm, wanted: Sequence[np.ndarray], size: int) -> None:
@@ -22,12 +22,12 @@ class Exchange:
         comm.Alltoall(self._sent, self._received)
 
     @classmethod
-    def to_rank(cls, comm: MPI.Intracomm, rank: int, size: int) -> Exchange:
+    def to_rank(cls, comm: MPI.Intracomm, rank: int, size: int) -> RowExchange:
         """Send all of this rank's rows to one rank."""
         return cls(comm, [np.arange(size * (r == rank)) for r in range(comm.size)], size)
 
     @classmethod
-    def by_position(cls, comm: MPI.Intracomm, points: np.ndarray) -> Exchange:
+    def by_position(cls, comm: MPI.Intracomm, points: np.ndarray) -> RowExchange:
         """Give each rank an equal, compact share of all points. Equal points stay together."""
         total = comm.allreduce(len(points))
         share = min(1.0, min(_SAMPLES_PER_RANK * comm.size, _MOST_SAMPLES) / max(total, 1))
@@ -38,7 +38,7 @@ class Exchange:
     @classmethod
     def within(
         cls, comm: MPI.Intracomm, points: np.ndarray, targets: np.ndarray, reach: float
-    ) -> Exchange:
+    ) -> RowExchange:
         """Copy `points` to every rank with `targets` that may be within `reach` on each axis."""
         low, high = bounds(points)
         wanted = []

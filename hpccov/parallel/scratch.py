@@ -24,7 +24,7 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def fresh(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+def allocate_output(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Return an uninitialized array to hand to the caller, in the memory of one they let go."""
     size = prod(shape) * np.dtype(dtype).itemsize
     if size not in _RECYCLED_BYTES:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from hpccov.cli.commands.plot import _frame
 from hpccov.covariance.calibration.calibrate import Calibration
-from hpccov.covariance.calibration.sample_moments import picked
+from hpccov.covariance.calibration.sample_moments import values_at
 from hpccov.filters.arguments import spacing_squared
 from hpccov.grid.grid import Grid
 from hpccov.io.fields.field import Field
@@ -26,11 +26,11 @@ def strides(grid: Grid) -> list[slice]:
     return [slice(0, n, -(-n // m)) for n, m in zip(grid.shape, most, strict=True)]
 
 
-def thinned(grid: Grid, values: np.ndarray) -> np.ndarray:
+def thin_field(grid: Grid, values: np.ndarray) -> np.ndarray:
     """Return a field at those points, on every rank. Collective."""
     points = np.moveaxis(np.mgrid[tuple(strides(grid))], 0, -1)
     block = np.broadcast_to(values, grid.local_shape)[None]
-    return picked(grid, block, points.reshape(-1, grid.ndim)).reshape(points.shape[:-1])
+    return values_at(grid, block, points.reshape(-1, grid.ndim)).reshape(points.shape[:-1])
 
 
 def map_of(panel: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, **colours: Any) -> Any:
@@ -57,7 +57,7 @@ def draw(found: Calibration, field: Field) -> Figure | None:
     if min(grid.shape[-2:]) == 1:
         size = np.sqrt(found.aspect[..., -1, -1] + found.aspect[..., -2, -2])
     entries = (cells[..., i, j] / (cuts[i].step * cuts[j].step) for i in (-2, -1) for j in (-2, -1))
-    fields = np.array([thinned(grid, values) for values in (found.std, size, *entries)])
+    fields = np.array([thin_field(grid, values) for values in (found.std, size, *entries)])
     level = ""
     if grid.ndim > 2:
         middle = fields.shape[1] // 2

@@ -5,9 +5,9 @@ from matplotlib.figure import Figure
 
 from hpccov.analysis.variational.minimize import Analysis
 from hpccov.cli.commands import plot
-from hpccov.io.fields.coordinates import unwrapped
+from hpccov.io.fields.coordinates import unwrap_longitudes
 from hpccov.parallel.failure import together
-from hpccov.plotting.calibration import map_of, strides, thinned
+from hpccov.plotting.calibration import map_of, strides, thin_field
 from hpccov.workflows.variational_inputs import Setting
 
 _MOST_DOTS = 5000
@@ -25,7 +25,7 @@ def draw(
     """Draw the analysis and the increment, on the level where that is largest. Collective."""
     grid, space = setting.output.grid, setting.space
     places = [np.zeros(()), *setting.output.coordinates][-2:]
-    layers = np.array([thinned(grid, values) for values in (*fields, *places)])
+    layers = np.array([thin_field(grid, values) for values in (*fields, *places)])
     layers = layers.reshape(4, -1, *(1, *layers.shape[1:])[-2:])
     level = int(np.argmax(np.nansum(layers[1] ** 2, axis=(1, 2))))
     analysis, increment, y, x = layers[:, level]
@@ -39,8 +39,8 @@ def draw(
         if not np.isfinite(x + y).all():
             (y, x), dots = np.indices(x.shape) * 1.0, np.full_like(dots, np.nan)
         elif space.geographic:
-            x = unwrapped(x)
-            x = x + (unwrapped(x[:, 0]) - x[:, 0])[:, None]
+            x = unwrap_longitudes(x)
+            x = x + (unwrap_longitudes(x[:, 0]) - x[:, 0])[:, None]
             dots[:, 0] -= 360 * np.round((dots[:, 0] - x.mean()) / 360)
             frame = {"xlabel": "longitude (°E)", "ylabel": "latitude (°N)"}
             frame["aspect"] = 1 / max(np.cos(np.radians(y.mean())), 0.3)

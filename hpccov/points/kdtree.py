@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpccov.compiling.jit import compiled
+from hpccov.compiling.jit import compile_loop
 
 
 class Tree(NamedTuple):
@@ -41,7 +41,7 @@ def build_tree(points: np.ndarray, leaf_size: int = 32) -> Tree:
     return tree
 
 
-@compiled()
+@compile_loop()
 def near(tree: Tree, box: np.ndarray, reach: float, found: np.ndarray) -> int:
     """List in `found` the places in `tree.points` within `reach` of `box`; return their number."""
     points, boxes, ndim = tree.points, tree.boxes, box.shape[1]
@@ -66,7 +66,7 @@ def near(tree: Tree, box: np.ndarray, reach: float, found: np.ndarray) -> int:
     return count
 
 
-@compiled()
+@compile_loop()
 def squared_distances(point: np.ndarray, others: np.ndarray, count: int, out: np.ndarray) -> None:
     """Measure from `point` to the first `count` columns of `others`, which is `(d, n)`."""
     for j in range(count):
@@ -77,7 +77,7 @@ def squared_distances(point: np.ndarray, others: np.ndarray, count: int, out: np
             out[j] += (row[j] - x) ** 2
 
 
-@compiled()
+@compile_loop()
 def _split(tree: Tree) -> None:
     points, leaves, boxes = tree.points, tree.leaves, tree.boxes
     for node in range(len(boxes)):
@@ -99,7 +99,7 @@ def _split(tree: Tree) -> None:
             leaves[right, 0], leaves[right, 1] = middle, last
 
 
-@compiled()
+@compile_loop()
 def _select(points: np.ndarray, order: np.ndarray, axis: int, low: int, high: int, k: int) -> None:
     """Reorder rows `low` to `high` so that none before row k lies beyond it on `axis`."""
     while low < high:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpccov.compiling.jit import compiled
+from hpccov.compiling.jit import compile_loop
 from hpccov.errors import InputError, finite_array, require
 from hpccov.sphere import EARTH_RADIUS, to_cartesian
 
@@ -58,7 +58,7 @@ class Geometry:
         """Return frequencies in cycles per √κ along each stretched axis."""
         return self.length * np.linalg.solve(self.stretch, frequencies.T).T
 
-    def unscaled(self, frequencies: np.ndarray) -> np.ndarray:
+    def unscale_frequencies(self, frequencies: np.ndarray) -> np.ndarray:
         return frequencies @ self.stretch / self.length
 
 
@@ -115,7 +115,7 @@ def _inverse_root(tensor: np.ndarray) -> np.ndarray:
     return (vectors / np.sqrt(values)) @ vectors.T
 
 
-@compiled(inline="always")
+@compile_loop(inline="always")
 def north_east(
     metric: Metric, origin: np.ndarray, at: int, x: float, y: float, z: float
 ) -> tuple[float, float]:
@@ -136,7 +136,7 @@ def north_east(
     )
 
 
-@compiled()
+@compile_loop()
 def offsets(
     metric: Metric,
     origins: np.ndarray,

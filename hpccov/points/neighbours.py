@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import cKDTree
 
-from hpccov.compiling.jit import compiled
+from hpccov.compiling.jit import compile_loop
 from hpccov.points.metric import Metric, north_east
 
 _LEAF = 8  # points in a box, and boxes in a larger box
@@ -73,7 +73,7 @@ class Neighbours:
             done += count
 
 
-@compiled(inline="always")
+@compile_loop(inline="always")
 def _on_sphere(metric: Metric, targets: np.ndarray, t: int, points: np.ndarray, p: int) -> float:
     """r² from a target to `points[:, p]`."""
     north, east = north_east(metric, targets, t, points[-3, p], points[-2, p], points[-1, p])
@@ -81,7 +81,7 @@ def _on_sphere(metric: Metric, targets: np.ndarray, t: int, points: np.ndarray, 
     return level * level + north * north + east * east
 
 
-@compiled()
+@compile_loop()
 def _add_squared(
     metric: Metric, targets: np.ndarray, points: np.ndarray, nearest: np.ndarray, out: np.ndarray
 ) -> None:
@@ -96,7 +96,7 @@ def _add_squared(
         out[t] += squared * (1 + 1e-12)
 
 
-@compiled(inline="always")
+@compile_loop(inline="always")
 def _batch(
     targets: np.ndarray, limits: np.ndarray, first: int, box: np.ndarray
 ) -> tuple[int, float]:
@@ -117,7 +117,7 @@ def _batch(
     return end, reach2 * (1 + 1e-9)
 
 
-@compiled(inline="always")
+@compile_loop(inline="always")
 def _gather(
     tree: tuple,
     box: np.ndarray,
@@ -155,7 +155,7 @@ def _gather(
     return count
 
 
-@compiled()
+@compile_loop()
 def _find(
     metric: Metric,
     tree: tuple,

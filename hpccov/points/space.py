@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from hpccov.errors import InputError, real_array, require
 from hpccov.operator import Space
-from hpccov.parallel.failure import shared, together
-from hpccov.parallel.row_exchange import Exchange
+from hpccov.parallel.failure import mark_shared, together
+from hpccov.parallel.row_exchange import RowExchange
 from hpccov.points.kdtree import build_tree
 from hpccov.sphere import to_cartesian
 
@@ -53,7 +53,7 @@ class PointSpace(Space):
         return values
 
 
-class Layout:
+class PointOwnership:
     """Moves values between the caller's rows and the distinct `points` that this rank owns.
 
     Rows are equal if their positions and `labels` are. Collective.
@@ -68,7 +68,7 @@ class Layout:
     ) -> None:
         self._size = len(positions)
         self._used = np.arange(self._size) if mask is None else np.flatnonzero(mask)
-        self._exchange = Exchange.by_position(comm, positions[self._used])
+        self._exchange = RowExchange.by_position(comm, positions[self._used])
         ndim = positions.shape[1]
         rows = positions if labels is None else np.column_stack([positions, labels])
         rows = self._exchange.send(rows[self._used])
@@ -130,7 +130,7 @@ def checked_points(
     counts = {n for n in comm.allgather(len(positions) and positions.shape[1]) if n}
     if len(counts) > 1:
         problem = f"{name} have different numbers of coordinates on different ranks: {counts}"
-        raise shared(InputError(problem), reporter=comm.rank == 0)
+        raise mark_shared(InputError(problem), reporter=comm.rank == 0)
     ndim = max(counts, default=positions.shape[1])
     return positions.reshape(len(positions), ndim), PointSpace(comm, shape, used)
 
@@ -141,7 +141,7 @@ def require_alike(comm: MPI.Intracomm, name: str, value: object) -> None:
     for rank, other in enumerate(values):
         if other != values[0]:
             problem = f"{name} differ: {values[0]} on rank 0, {other} on rank {rank}"
-            raise shared(InputError(problem), reporter=comm.rank == 0)
+            raise mark_shared(InputError(problem), reporter=comm.rank == 0)
 
 
 def on_rank(comm: MPI.Intracomm) -> str:

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from scipy.sparse import csr_array
 from scipy.spatial import cKDTree
 
-from hpccov.analysis.response.grouping import distinct
+from hpccov.analysis.response.grouping import distinct_rows
 from hpccov.errors import InputError
 from hpccov.parallel.failure import together
 from hpccov.sphere import EARTH_RADIUS, to_cartesian
@@ -22,7 +22,7 @@ def stations(points: np.ndarray, geographic: bool) -> tuple[np.ndarray, np.ndarr
         points = points.copy()
         longitude = (points[:, -1].round(9) + 180) % 360 - 180
         points[:, -1] = np.where(abs(points[:, -2]) == 90, 0, longitude.round(9))
-    return distinct(points)
+    return distinct_rows(points)
 
 
 def station_spacing(points: np.ndarray, geographic: bool) -> float:

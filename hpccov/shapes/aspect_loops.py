@@ -6,7 +6,7 @@ L f(L⁻¹ X L⁻ᵀ) Lᵀ. The result does not depend on the units of the axes.
 
 import numpy as np
 
-from hpccov.compiling.jit import compiled
+from hpccov.compiling.jit import compile_loop
 
 LOG, EXP, POWER = range(3)
 
@@ -14,7 +14,7 @@ _MOST_SWEEPS = 30
 _MOST_MEAN_STEPS = 2000
 
 
-@compiled()
+@compile_loop()
 def about(
     bases: np.ndarray, tensors: np.ndarray, function: int, exponents: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -46,7 +46,7 @@ def about(
     return result, squares
 
 
-@compiled()
+@compile_loop()
 def means(tensors: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return Karcher's mean over the first axis of `(m, n, d, d)`; `weights` is `(m, n)`."""
     members, count, d = tensors.shape[0], tensors.shape[1], tensors.shape[2]
@@ -83,14 +83,14 @@ def means(tensors: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return result
 
 
-@compiled(inline="always")
+@compile_loop(inline="always")
 def _add(total: np.ndarray, weight: float, term: np.ndarray) -> None:
     for i in range(len(total)):
         for j in range(len(total)):
             total[i, j] += weight * term[i, j]
 
 
-@compiled(counts_references=False)
+@compile_loop(counts_references=False)
 def _cholesky(tensor: np.ndarray, lower: np.ndarray) -> None:
     for i in range(len(tensor)):
         for j in range(i + 1):
@@ -100,7 +100,7 @@ def _cholesky(tensor: np.ndarray, lower: np.ndarray) -> None:
             lower[i, j] = np.sqrt(rest) if i == j else rest / lower[j, j]
 
 
-@compiled(counts_references=False)
+@compile_loop(counts_references=False)
 def _eigen_in_frame(
     lower: np.ndarray, tensor: np.ndarray, work: np.ndarray, vectors: np.ndarray
 ) -> None:
@@ -148,7 +148,7 @@ def _eigen_in_frame(
             return
 
 
-@compiled(counts_references=False)
+@compile_loop(counts_references=False)
 def _compose(
     lower: np.ndarray, vectors: np.ndarray, values: np.ndarray, work: np.ndarray, out: np.ndarray
 ) -> None:

@@ -28,7 +28,7 @@ def along_wind(
     # F A Fᵀ with F = I + gain w wᵀ.
     image = _times(tensor, wind)
     along = gain * _dot(wind, image) / 2
-    return _updated(
+    return _add_outer_products(
         tensor, wind, [gain * (a + along * w) for a, w in zip(image, wind, strict=True)]
     )
 
@@ -43,7 +43,9 @@ def moving_with_wind(aspect: ArrayLike, u: ArrayLike, v: ArrayLike) -> np.ndarra
     wind = _wind(u, v, tensor, least=3)
     # F A Fᵀ with F = I + w eᵀ, for e along time.
     half = tensor[..., 0, 0] / 2
-    return _updated(tensor, wind, [tensor[..., 0, i] + half * w for i, w in enumerate(wind)])
+    return _add_outer_products(
+        tensor, wind, [tensor[..., 0, i] + half * w for i, w in enumerate(wind)]
+    )
 
 
 def across_gradient(
@@ -64,7 +66,7 @@ def across_gradient(
     steepness = np.maximum(_dot(slope, image), 0)
     limit = _factor("most", most) ** 2 - 1
     share = np.minimum(1 / (1 + steepness), limit / (1 + limit) / np.maximum(steepness, 1e-300))
-    return _updated(tensor, image, [-share / 2 * a for a in image])
+    return _add_outer_products(tensor, image, [-share / 2 * a for a in image])
 
 
 def _wind(u: ArrayLike, v: ArrayLike, tensor: np.ndarray, least: int) -> list[np.ndarray]:
@@ -103,7 +105,7 @@ def _times(tensor: np.ndarray, vector: list[np.ndarray]) -> list[np.ndarray]:
     return [_dot(list(np.moveaxis(row, -1, 0)), vector) for row in np.moveaxis(tensor, -2, 0)]
 
 
-def _updated(tensor: np.ndarray, a: list[np.ndarray], b: list[np.ndarray]) -> np.ndarray:
+def _add_outer_products(tensor: np.ndarray, a: list[np.ndarray], b: list[np.ndarray]) -> np.ndarray:
     # A + a bᵀ + b aᵀ, an entry at a time: exactly symmetric, and with no second field of tensors.
     shape = np.broadcast_shapes(tensor.shape[:-2], *(np.shape(part) for part in (*a, *b)))
     result = np.empty(shape + tensor.shape[-2:])

@@ -47,7 +47,7 @@ def matern_sum(nu: float, tolerance: float, nearest: float = 0.0) -> GaussianSum
     allowed = np.full(squares.size, _MARGIN * tolerance)
     few, few_rates = fewest_terms(weights, rates, squares, allowed)
     error = np.abs(_sum(few, few_rates, squares) - _sum(weights, rates, squares)).max()
-    return _frozen(few[::-1], 0.5 / few_rates[::-1], error)
+    return _freeze_sum(few[::-1], 0.5 / few_rates[::-1], error)
 
 
 @lru_cache(maxsize=64)
@@ -64,7 +64,7 @@ def green_sum(beta: float, tolerance: float, highest: float, floor: float = 0.0)
     scale = exact + max(floor, 1e-20)
     few, rates = fewest_terms(weights, variances / 2, squares, _MARGIN * tolerance * scale)
     error = np.max(np.abs(_sum(few, rates, squares) - exact) / scale)
-    return _frozen(few, 2 * rates, error)
+    return _freeze_sum(few, 2 * rates, error)
 
 
 def gamma_rule(
@@ -102,7 +102,7 @@ def fewest_terms(
 
     def attempt(count: int) -> tuple[np.ndarray, np.ndarray] | None:
         for guess in _projections(weights, rates, span[:, :count]):
-            few, few_rates, error = _polished(*guess, x, target, allowed)
+            few, few_rates, error = _polish_terms(*guess, x, target, allowed)
             if error <= 1:
                 return few, few_rates
         return None
@@ -134,7 +134,7 @@ def _projections(
     yield (masses @ vectors) ** 2, np.exp(logs)
 
 
-def _polished(
+def _polish_terms(
     weights: np.ndarray, rates: np.ndarray, x: np.ndarray, target: np.ndarray, allowed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Lower the largest error by Gauss-Newton steps with Lawson's reweighting."""
@@ -181,7 +181,7 @@ def _check(name: str, shape: float, tolerance: float) -> None:
         raise InputError(f"tolerance must be from {LEAST_TOLERANCE} up to 1, not {tolerance}")
 
 
-def _frozen(weights: np.ndarray, variances: np.ndarray, error: float) -> GaussianSum:
+def _freeze_sum(weights: np.ndarray, variances: np.ndarray, error: float) -> GaussianSum:
     # The cache hands the same arrays to every caller.
     weights.flags.writeable = variances.flags.writeable = False
     return GaussianSum(weights, variances, float(error))

@@ -64,7 +64,9 @@ class HyperGaussian(Shape):
         nodes, weights = _gauss_hermite(self.nodes, len(self._directions))
         tangents = np.tensordot(nodes, np.reshape(self._directions, (-1, ndim, ndim)), 1)
         shares = weights * np.exp(-np.trace(tangents, 0, 1, 2) / 4)
-        aspects = _carried(aspect_space.exp(tangents), centre) if self._directions else [centre]
+        aspects = (
+            _carry_tensors(aspect_space.exp(tangents), centre) if self._directions else [centre]
+        )
 
         # The tail commutes with every V. Axes with no length have no part in its amplitudes.
         nodes, weights = _gauss_hermite(self.nodes, int(self.tail > 0))
@@ -102,7 +104,7 @@ def _directions(dispersion: ArrayLike) -> list[np.ndarray]:
     return list((vectors * np.sqrt(np.abs(values))).T[values > slack].reshape(-1, d, d))
 
 
-def _carried(standard: np.ndarray, centre: np.ndarray) -> list[np.ndarray]:
+def _carry_tensors(standard: np.ndarray, centre: np.ndarray) -> list[np.ndarray]:
     """Move tensors from about the identity to about `centre`, by parallel transport."""
     endless = np.isinf(centre)
     root = aspect_space.sqrt(np.where(endless, 0.0, centre))

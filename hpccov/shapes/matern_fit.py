@@ -12,7 +12,7 @@ from scipy.special import softmax
 
 from hpccov.shapes.gaussian_sum import matern_sum
 from hpccov.shapes.localization import beta_correlation
-from hpccov.shapes.matern import matern
+from hpccov.shapes.matern_function import matern
 
 # In units of ℓ. The cusp of a rough function inside this is left to the narrowest term.
 _NEAREST = 0.02
@@ -30,14 +30,14 @@ def fitted_sum(
     weights, variances, _ = matern_sum(nu, tolerance, _NEAREST)
     if method:
         tables = profiles(_TABLE, method, order, ndim)
-        weights, variances, error = _refitted(nu, weights, variances, tables)
+        weights, variances, error = _refit_terms(nu, weights, variances, tables)
         # A term is worth its filter only while it gains much: the profiles set a floor.
         finer = tolerance
         while error > tolerance and finer > tolerance / 30:
             finer /= 2
             start = matern_sum(nu, finer, _NEAREST)
             if len(start.weights) > len(weights):
-                longer = _refitted(nu, start.weights, start.variances, tables)
+                longer = _refit_terms(nu, start.weights, start.variances, tables)
                 if longer[2] > 0.85 * error:
                     break
                 weights, variances, error = longer
@@ -55,7 +55,7 @@ def profiles(r: np.ndarray, method: str, order: int, ndim: int) -> list[np.ndarr
     return [(1 - _GAUSSIAN) * beta + _GAUSSIAN * np.exp(-(r**2) / 2) for beta in betas]
 
 
-def _refitted(
+def _refit_terms(
     nu: float, weights: np.ndarray, variances: np.ndarray, tables: list[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Return the terms moved to lower their largest error, and that error."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpccov.compiling.jit import compiled, writable
+from hpccov.compiling.jit import as_writable, compile_loop
 from hpccov.errors import require
 
 _NOT_FINITE, _NOT_SYMMETRIC, _INDEFINITE = 1, 2, 3
@@ -15,7 +15,7 @@ def require_semidefinite(tensor: np.ndarray) -> np.ndarray:
     """
     slack = 100 * float(np.finfo(tensor.dtype).eps)
     tensor = tensor.astype(np.float64, copy=False)
-    flat = writable(np.ascontiguousarray(tensor)).reshape(-1, *tensor.shape[-2:])
+    flat = as_writable(np.ascontiguousarray(tensor)).reshape(-1, *tensor.shape[-2:])
     faults = _faults(flat, slack).reshape(tensor.shape[:-2])
     if not faults.any():
         return tensor
@@ -25,7 +25,7 @@ def require_semidefinite(tensor: np.ndarray) -> np.ndarray:
     return tensor
 
 
-@compiled()
+@compile_loop()
 def _faults(tensors: np.ndarray, slack: float) -> np.ndarray:
     d, faults = tensors.shape[-1], np.zeros(len(tensors), np.int8)
     # Padding every tensor to 4 by 4 lets all the loops below unroll into straight code.

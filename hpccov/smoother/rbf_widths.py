@@ -4,7 +4,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
-from hpccov.parallel.row_exchange import Exchange
+from hpccov.parallel.row_exchange import RowExchange
 
 WIDTH_IN_SPACINGS = 1.5
 
@@ -23,7 +23,7 @@ def widths_from_spacing(
 
     Rank 0 does the search, in a small fraction of the memory that the RBF system needs.
     """
-    exchange = Exchange.to_rank(comm, 0, len(points))
+    exchange = RowExchange.to_rank(comm, 0, len(points))
     points = exchange.send(points)
     # A lone site has no spacing.
     widths = np.full(len(points), length or 1.0)
@@ -37,7 +37,7 @@ def widths_from_spacing(
             by_density = np.argsort(distances[:, -1], kind="stable")
             probes = sites[by_density[:: max(len(sites) // _PROBES, 1)]]
             tree = tree if len(sites) == len(points) else KDTree(points)
-            widths[:] = _uncrowded(_common_width(distances), tree, probes)
+            widths[:] = _narrow_if_crowded(_common_width(distances), tree, probes)
     return exchange.send_back(widths)
 
 
@@ -60,7 +60,7 @@ def _common_width(distances: np.ndarray) -> float:
     return WIDTH_IN_SPACINGS * float(np.minimum(nearest, most).mean())
 
 
-def _uncrowded(width: float, tree: KDTree, probes: np.ndarray) -> float:
+def _narrow_if_crowded(width: float, tree: KDTree, probes: np.ndarray) -> float:
     average = max(_MOST_ON_AVERAGE, _PAIRS_TO_SPARE / tree.n)
     while True:
         counts = tree.query_ball_point(probes, _CROWD_RADIUS * width, return_length=True)

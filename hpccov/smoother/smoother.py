@@ -18,7 +18,7 @@ from hpccov.errors import InputError
 from hpccov.operator import Operator
 from hpccov.parallel.failure import communicator, together
 from hpccov.parallel.row_exchange import bounds
-from hpccov.points.space import Layout, PointSpace, checked_points, require_alike
+from hpccov.points.space import PointOwnership, PointSpace, checked_points, require_alike
 from hpccov.shapes.gaussian import Shape
 from hpccov.smoother.kernel import Kernel
 from hpccov.smoother.rbf.interpolant import ROUGH, Interpolant
@@ -39,7 +39,9 @@ class _SmoothedField(Operator):
     domain: PointSpace
     codomain: PointSpace
 
-    def __init__(self, fit: Interpolant, kernel: Kernel, targets: Layout, normalize: bool) -> None:
+    def __init__(
+        self, fit: Interpolant, kernel: Kernel, targets: PointOwnership, normalize: bool
+    ) -> None:
         self._fit, self._targets, self._warned = fit, targets, False
         self._transform = fit.evaluator(targets.points, kernel, fit.tolerance)
         self._factor = np.ones((1, 1))
@@ -158,7 +160,7 @@ class Smoother(_SmoothedField):
             if space.size and positions.shape[1] != ndim:
                 raise InputError(f"targets have {positions.shape[1]} coordinates, points {ndim}")
         with _one_blas_thread():
-            layout = Layout(self.comm, positions.reshape(-1, ndim))
+            layout = PointOwnership(self.comm, positions.reshape(-1, ndim))
             field = _SmoothedField(self._fit, self._kernel, layout, self._normalize)
         field.domain, field.codomain = self.domain, space
         return field
@@ -185,10 +187,10 @@ class Smoother(_SmoothedField):
 
     def _distinct(
         self, positions: np.ndarray, widths: np.ndarray | str
-    ) -> tuple[Layout, np.ndarray]:
+    ) -> tuple[PointOwnership, np.ndarray]:
         comm = self.comm
         labels = None if isinstance(widths, str) else widths
-        layout = Layout(comm, positions, labels, self.domain.mask)
+        layout = PointOwnership(comm, positions, labels, self.domain.mask)
         self._counts = comm.allreduce(int(layout.repeats.sum())), comm.allreduce(len(layout.points))
         with together(comm):
             if not self._counts[0]:
@@ -198,7 +200,7 @@ class Smoother(_SmoothedField):
         length = self._settings.length
         return layout, widths_from_spacing(comm, layout.points, widths == "local", length)
 
-    def _kernel_within(self, tolerance: float, layout: Layout) -> Kernel:
+    def _kernel_within(self, tolerance: float, layout: PointOwnership) -> Kernel:
         # One rank's terms serve all: processors that round differently might find other ones.
         kernel = None
         with together(self.comm):
@@ -207,7 +209,9 @@ class Smoother(_SmoothedField):
                 kernel = self._settings.kernel(tolerance, self._span, ndim, self._radius)
         return self.comm.bcast(kernel)
 
-    def _interpolant(self, layout: Layout, squares: np.ndarray, estimate: bool) -> Interpolant:
+    def _interpolant(
+        self, layout: PointOwnership, squares: np.ndarray, estimate: bool
+    ) -> Interpolant:
         """Return the interpolant with the given nugget, or with the least that does no harm."""
         settings = self._settings
         nuggets = _NUGGETS if settings.nugget is None else (settings.nugget,)

@@ -16,7 +16,7 @@ from hpccov.cli.flags import grid_and_model as options
 from hpccov.cli.report import Progress, Stopwatch, warn
 from hpccov.covariance.static.covariance import Covariance
 from hpccov.errors import InputError, whole_number
-from hpccov.io.fields.field import Field, writing
+from hpccov.io.fields.field import Field, write_fields
 from hpccov.io.formats.source import Source, open_source
 from hpccov.models import hybrid as hybrid_flags
 from hpccov.models.loader import ModelRecipe, SavedRecipe
@@ -114,7 +114,7 @@ class Stream:
         """Open the output, and yield `write(batch, first, result)`, which restores the gaps."""
         variables = {field.variable.name: (field, describe(field)) for field in self.fields}
         record = {"hpccov_model": self._recipe.text} if self._recipe.text else {}
-        opened = writing(
+        opened = write_fields(
             self._args.output,
             variables,
             members=members,

@@ -16,7 +16,7 @@ _LEVEL_KINDS = ("pressure", "distance", "temperature", "coord")
 
 
 @dataclass(frozen=True)
-class Space:
+class ObservationSpace:
     """`points` are the observations' positions, after their level if the analysis has levels.
 
     Lengths are in metres on the Earth, and otherwise in the unit of the coordinates.
@@ -30,7 +30,7 @@ class Space:
     level_units: str | None  # None if there are no levels
 
     @classmethod
-    def of(cls, args: argparse.Namespace, found: Observations) -> "Space":
+    def of(cls, args: argparse.Namespace, found: Observations) -> "ObservationSpace":
         points, usable, units = found.positions, np.ones(len(found.values), bool), None
         if points.shape[1] > 3:
             raise InputError(f"an analysis has 1 to 3 coordinates, not {points.shape[1]}")

@@ -26,7 +26,7 @@ from hpccov.parallel.failure import together
 from hpccov.parallel.memory import require_memory
 from hpccov.points.stations import longitude_span
 from hpccov.units import METRES_PER_DEGREE, unit_of
-from hpccov.workflows.observation_space import Space
+from hpccov.workflows.observation_space import ObservationSpace
 
 _MOST_OWN_LEVELS = 100
 _BYTES_A_POINT = 100
@@ -62,7 +62,7 @@ class OutputGrid:
         taken = set(self.axes or ())
         if self.field:
             taken = {*self.field.variable.dims, *(v.name for v in self.field.plane.used)}
-            taken |= set(self.field.axes.listed())
+            taken |= set(self.field.axes.listed_coordinates())
         return f"{name}_analysis" if name in taken else name
 
     def coverage(self, analysis: np.ndarray) -> dict[str, Any]:
@@ -91,7 +91,7 @@ class OutputGrid:
         planned = [
             Variable(n, dims, grid.shape, np.dtype("f8"), dict(a)) for n, a in variables.items()
         ]
-        with netcdf.writing(
+        with netcdf.create_file(
             path, grid.comm, planned, coordinates=self.axes, attrs=attrs, inputs=inputs
         ) as writer:
             yield lambda name, block: writer.write(name, grid.local_slices, block)
@@ -100,7 +100,7 @@ class OutputGrid:
 def output_grid(
     args: argparse.Namespace,
     found: Observations,
-    space: Space,
+    space: ObservationSpace,
     comm: MPI.Intracomm,
     stack: ExitStack,
 ) -> OutputGrid:
@@ -142,7 +142,7 @@ def output_grid(
 
 
 def _lines(
-    args: argparse.Namespace, space: Space
+    args: argparse.Namespace, space: ObservationSpace
 ) -> tuple[list[tuple[float, float, int]], float, bool]:
     """Return each horizontal axis's (first, step, count), the spacing, and whether x wraps."""
     points = space.horizontal
@@ -190,7 +190,7 @@ def _line(ends: np.ndarray, step: float, exact: bool) -> tuple[float, float, int
     return first * step, step, max(last - first, 0) + 1
 
 
-def _extent(text: str, space: Space) -> np.ndarray:
+def _extent(text: str, space: ObservationSpace) -> np.ndarray:
     axes = space.horizontal.shape[1]
     form = "SOUTH,NORTH,WEST,EAST" if space.geographic else "the low and high of each axis, x last"
     try:
@@ -205,7 +205,7 @@ def _extent(text: str, space: Space) -> np.ndarray:
     return bounds
 
 
-def _levels(args: argparse.Namespace, space: Space) -> np.ndarray:
+def _levels(args: argparse.Namespace, space: ObservationSpace) -> np.ndarray:
     own = np.unique(space.points[:, 0])
     if not args.vertical_resolution and len(own) <= _MOST_OWN_LEVELS:
         return own
@@ -217,7 +217,7 @@ def _levels(args: argparse.Namespace, space: Space) -> np.ndarray:
     return first + step * np.arange(count)
 
 
-def _described_axes(found: Observations, space: Space) -> dict[str, dict[str, Any]]:
+def _described_axes(found: Observations, space: ObservationSpace) -> dict[str, dict[str, Any]]:
     axes: dict[str, dict[str, Any]] = {}
     if space.has_levels:
         unit = unit_of(space.level_units or "")
@@ -235,7 +235,7 @@ def _described_axes(found: Observations, space: Space) -> dict[str, dict[str, An
 
 
 def _like_file(
-    args: argparse.Namespace, space: Space, comm: MPI.Intracomm, stack: ExitStack
+    args: argparse.Namespace, space: ObservationSpace, comm: MPI.Intracomm, stack: ExitStack
 ) -> OutputGrid:
     source = stack.enter_context(open_source(args.like, comm))
     ndim = space.points.shape[1]

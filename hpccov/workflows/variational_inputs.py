@@ -30,7 +30,7 @@ from hpccov.operator import Operator
 from hpccov.parallel.failure import together
 from hpccov.units import unit_of
 from hpccov.workflows import apply as stream
-from hpccov.workflows.observation_space import Space
+from hpccov.workflows.observation_space import ObservationSpace
 from hpccov.workflows.output_grid import OutputGrid, axis_of, output_grid
 
 _GRID_FLAGS = ("axes", "coords", "spacing", "periodic", "levels")
@@ -40,7 +40,7 @@ _GRID_FLAGS = ("axes", "coords", "spacing", "periodic", "levels")
 class Setting:
     """`covariance` is that of --model, if there is one, with any `ensemble` added."""
 
-    space: Space
+    space: ObservationSpace
     output: OutputGrid
     inputs: list[Any]
     background: np.ndarray | None = None
@@ -129,14 +129,14 @@ def _recipe(args: argparse.Namespace, comm: MPI.Intracomm, stack: ExitStack) -> 
     return options.recipe_from(argparse.Namespace(**kept), comm, stack)
 
 
-def _space(args: argparse.Namespace, found: Observations, layered: bool) -> Space:
+def _space(args: argparse.Namespace, found: Observations, layered: bool) -> ObservationSpace:
     placed = found.positions.shape[1] == 3 or np.isfinite(np.array(found.vertical, float)).any()
     if layered and not placed:
         raise InputError(
             f"the analysis has levels, and {found.path} gives none of one kind: name their column "
             "with --vertical"
         )
-    return Space.of(argparse.Namespace(vertical_length=layered), found)
+    return ObservationSpace.of(argparse.Namespace(vertical_length=layered), found)
 
 
 def _template(output: OutputGrid, beside: str, stack: ExitStack) -> Source:
@@ -236,7 +236,7 @@ def _roles(
     return "zyx" if args.vertical_length or localized or implied else "yx"
 
 
-def _coordinates(field: Field, space: Space) -> list[np.ndarray]:
+def _coordinates(field: Field, space: ObservationSpace) -> list[np.ndarray]:
     """Return the places of this rank's points, in the observations' units."""
     ndim, metres = field.grid.ndim, {1.0: "m", 1e3: "km"}.get(space.unit_metres or 0, "")
     if space.geographic:

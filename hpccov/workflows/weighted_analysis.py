@@ -19,7 +19,7 @@ from hpccov.errors import InputError
 from hpccov.io.observations import Observations
 from hpccov.parallel.failure import together
 from hpccov.points import stations as network
-from hpccov.workflows.observation_space import Space
+from hpccov.workflows.observation_space import ObservationSpace
 from hpccov.workflows.output_grid import OutputGrid, output_grid
 
 NEEDS_ERRORS = False
@@ -65,7 +65,7 @@ def run(args: argparse.Namespace, found: Observations, comm: MPI.Intracomm) -> d
     with ExitStack() as stack:
         with together(comm):
             _refuse_foreign_flags(args)
-            space = Space.of(args, found)
+            space = ObservationSpace.of(args, found)
         grid = output_grid(args, found, space, comm, stack)
         with watch("analysis"), together(comm):
             wave = _wave(args, space, grid.cell)
@@ -119,7 +119,11 @@ def _refuse_foreign_flags(args: argparse.Namespace) -> None:
 
 
 def _scheme(
-    args: argparse.Namespace, space: Space, cell: float, chosen: np.ndarray | slice, method: str
+    args: argparse.Namespace,
+    space: ObservationSpace,
+    cell: float,
+    chosen: np.ndarray | slice,
+    method: str,
 ) -> tuple[Scheme | FastBarnes, dict[str, Any]]:
     """Return the analysis of the `chosen` observations, and its settings for the summary."""
     radius = space.length(args.radius, "--radius", cell) if args.radius else None
@@ -156,7 +160,7 @@ def _scheme(
     if method == "cressman":
         return Cressman(points, _CRESSMAN_LENGTHS * lengths, **given), settings
     if args.response:
-        given["response"] = _tabulated(args.response, space, cell)
+        given["response"] = _parse_response(args.response, space, cell)
         settings["response"] = args.response
     build: dict[str, Any] = {
         "barnes": Barnes,
@@ -167,7 +171,7 @@ def _scheme(
     return build[method](points, 2 * lengths**2, radius=reach, **given), settings
 
 
-def _tabulated(text: str, space: Space, cell: float) -> Spectrum:
+def _parse_response(text: str, space: ObservationSpace, cell: float) -> Spectrum:
     """Join "200km:0,600km:1" by straight lines in frequency, and keep its end values beyond."""
     if space.has_levels:
         raise InputError("--response gives horizontal wavelengths, and cannot go with levels")
@@ -185,7 +189,7 @@ def _tabulated(text: str, space: Space, cell: float) -> Spectrum:
 
 
 def _on_grid(
-    scheme: Scheme | FastBarnes, space: Space, grid: OutputGrid, passes: int
+    scheme: Scheme | FastBarnes, space: ObservationSpace, grid: OutputGrid, passes: int
 ) -> tuple[np.ndarray, int]:
     """Return this rank's block, and how many of its targets did not converge."""
     if isinstance(scheme, FastBarnes) and grid.axes:
@@ -204,7 +208,7 @@ def _on_grid(
     return out.reshape(grid.grid.local_shape), unconverged
 
 
-def _wave(args: argparse.Namespace, space: Space, cell: float) -> np.ndarray | None:
+def _wave(args: argparse.Namespace, space: ObservationSpace, cell: float) -> np.ndarray | None:
     """Return the frequency of the wave that --error-maps follows."""
     if not args.error_maps:
         return None
@@ -235,7 +239,11 @@ def _error_maps(
 
 
 def _cross_validated(
-    args: argparse.Namespace, space: Space, cell: float, folds: np.ndarray, comm: MPI.Intracomm
+    args: argparse.Namespace,
+    space: ObservationSpace,
+    cell: float,
+    folds: np.ndarray,
+    comm: MPI.Intracomm,
 ) -> dict[str, Any]:
     def predict(kept: np.ndarray, left_out: np.ndarray) -> np.ndarray:
         scheme = _scheme(args, space, cell, kept, args.method)[0]

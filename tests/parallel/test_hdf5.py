@@ -28,11 +28,11 @@ def write_then_read(comm, folder):
     hdf5.SLAB_BYTES = 100
     path = folder / f"on:{comm.size}.h5"
     boxes = {name: hc.Grid(shape, comm=comm).local_slices for name, shape in SHAPES.items()}
-    with hdf5.writing(path, comm, define) as file:
+    with hdf5.create_file(path, comm, define) as file:
         for name, box in boxes.items():
             file.write(name, box, whole(name)[box])
         assert not path.exists()
-    with hdf5.reading(path, comm) as file:
+    with hdf5.open_file(path, comm) as file:
         assert file.inspect(lambda f: f.attrs["answer"]) == 42
         for name, box in boxes.items():
             np.testing.assert_array_equal(file.read(name, box), whole(name)[box])
@@ -41,7 +41,7 @@ def write_then_read(comm, folder):
             np.testing.assert_array_equal(file.read(name, box), whole("wide")[box])
         with pytest.raises(ValueError, match="cannot read"):
             file.read("absent")
-    with pytest.raises(ZeroDivisionError), hdf5.writing(path, comm, define), together(comm):
+    with pytest.raises(ZeroDivisionError), hdf5.create_file(path, comm, define), together(comm):
         1 / (comm.size - 1 - comm.rank)
     return path
 
@@ -57,10 +57,10 @@ def test_ranks_write_one_file_and_a_failure_leaves_the_earlier_one(tmp_path):
 
 def test_a_truncated_file_is_named(tmp_path):
     path = tmp_path / "a.h5"
-    with hdf5.writing(path, MPI.COMM_SELF, define):
+    with hdf5.create_file(path, MPI.COMM_SELF, define):
         pass
     path.write_bytes(path.read_bytes()[:-100])
-    with pytest.raises(ValueError, match="truncated"), hdf5.reading(path, MPI.COMM_SELF):
+    with pytest.raises(ValueError, match="truncated"), hdf5.open_file(path, MPI.COMM_SELF):
         pass
 
 

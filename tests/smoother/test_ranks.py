@@ -8,7 +8,7 @@ import pytest
 
 import hpccov as hc
 from hpccov.parallel import petsc as petsc_library
-from hpccov.parallel.row_exchange import Exchange
+from hpccov.parallel.row_exchange import RowExchange
 from hpccov.smoother.rbf import petsc_solver
 from hpccov.smoother.rbf.banded import BandedFactor
 from tests.smoother.dense import dense_smoother, error, green_terms, network, require_petsc
@@ -75,7 +75,7 @@ def everything(comm):
     found["field"] = joined(comm, targets, field @ z[:, rows])
     found["dot"] = dot_test(field, comm)
     found["weights"] = comm.allgather(hc.particle_weights(0.3 * z[:, rows], S))
-    found["held"] = comm.allgather(len(Exchange.by_position(comm, points[rows]).send(rows)))
+    found["held"] = comm.allgather(len(RowExchange.by_position(comm, points[rows]).send(rows)))
 
     spoiled = np.where(last, np.nan, z[0, rows])
     actions = {

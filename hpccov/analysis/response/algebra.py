@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from hpccov.analysis.response.frequencies import Fit
-from hpccov.compiling.jit import compiled
+from hpccov.analysis.response.frequencies import FrequencyTable
+from hpccov.compiling.jit import compile_loop
 
 _FAST = {"reassoc", "contract"}
 
 
-@compiled(fastmath=_FAST)
+@compile_loop(fastmath=_FAST)
 def fill_waves(
-    fit: Fit, apart: np.ndarray, count: int, powers: np.ndarray, out: np.ndarray
+    fit: FrequencyTable, apart: np.ndarray, count: int, powers: np.ndarray, out: np.ndarray
 ) -> None:
     """Put the cosine and sine of 2π ν_k·apart[:, i] − P_k in `out[2k, i]` and `out[2k + 1, i]`.
 
@@ -45,7 +45,7 @@ def fill_waves(
                 out[2 * k, i], out[2 * k + 1, i] = a * c - b * s, a * s + b * c
 
 
-@compiled(fastmath=_FAST)
+@compile_loop(fastmath=_FAST)
 def factor(matrix: np.ndarray, ridge: float, lower: np.ndarray) -> bool:
     """Cholesky's factor of `matrix` + ridge I, mirrored, its diagonal inverted. False if none."""
     for j in range(len(matrix)):
@@ -62,7 +62,7 @@ def factor(matrix: np.ndarray, ridge: float, lower: np.ndarray) -> bool:
     return True
 
 
-@compiled(fastmath=_FAST)
+@compile_loop(fastmath=_FAST)
 def solve(lower: np.ndarray, right: np.ndarray, count: int, out: np.ndarray) -> None:
     for i in range(count):
         total = right[i]
@@ -75,7 +75,7 @@ def solve(lower: np.ndarray, right: np.ndarray, count: int, out: np.ndarray) -> 
             out[k] -= lower[i, k] * value
 
 
-@compiled(fastmath=_FAST)
+@compile_loop(fastmath=_FAST)
 def gain(weights: np.ndarray, count: int) -> float:
     """Σ|w|: the most by which weights can widen the range of the values."""
     total = 0.0

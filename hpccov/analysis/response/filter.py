@@ -11,11 +11,16 @@ from scipy.sparse import csr_array
 from threadpoolctl import ThreadpoolController
 
 from hpccov.analysis.response import frequencies as bands
-from hpccov.analysis.response.frequencies import Fit, Spectrum
-from hpccov.analysis.response.grouping import grouped
-from hpccov.analysis.response.linear import Limits, Network, keep_nearest, linear_weights
+from hpccov.analysis.response.frequencies import FrequencyTable, Spectrum
+from hpccov.analysis.response.grouping import group_points
+from hpccov.analysis.response.linear import (
+    GroupedStations,
+    SolveLimits,
+    keep_nearest,
+    linear_weights,
+)
 from hpccov.analysis.response.nonlinear import nonlinear_weights
-from hpccov.analysis.weighted.base import Scheme, analyze_present, averaged
+from hpccov.analysis.weighted.base import Scheme, analyze_present, apply_weights
 from hpccov.analysis.weighted.successive_correction import RADIUS, barnes_response, pass_factors
 from hpccov.errors import InputError, whole_number
 from hpccov.points.metric import Geometry, as_points, positive
@@ -94,7 +99,7 @@ class ResponseFilter(Scheme):
         else:
             highest = positive("max_frequency", max_frequency) * length
         multiples = bands.lattice(ndim, highest, step, frequency_set)
-        self.frequencies = geometry.unscaled(step * multiples)
+        self.frequencies = geometry.unscale_frequencies(step * multiples)
         aims = self._ideal(step * multiples)
         self._fit, self._nonlinear_fit = self._fits(
             step / length, multiples, aims, importance, phase_importance, phase_weight
@@ -107,14 +112,14 @@ class ResponseFilter(Scheme):
 
         neighbors = _NEIGHBORS[ndim] if neighbors is None else neighbors
         neighbors = whole_number("neighbors", neighbors, 1, MOST_NEIGHBORS)
-        self._groups = grouped(self._points, ndim, neighbors, _SPAN[ndim] * self._radius)
+        self._groups = group_points(self._points, ndim, neighbors, _SPAN[ndim] * self._radius)
         self._neighbours = Neighbours(self._groups.centres, geometry.metric)
-        self._network = Network(geometry.metric, geometry.squared_length, *self._groups[2:])
+        self._network = GroupedStations(geometry.metric, geometry.squared_length, *self._groups[2:])
         least = ndim + 1 if min_neighbors is None else min_neighbors
         if max_gain != math.inf and positive("max_gain", max_gain) < 1:
             raise InputError(f"max_gain must be at least 1, not {max_gain}")
         ridge = max(positive("ridge", ridge, zero=True), 1e-15)
-        self._limits = Limits(
+        self._limits = SolveLimits(
             min(neighbors, len(self._groups.centres)),
             whole_number("min_neighbors", least, 1),
             ridge,
@@ -130,39 +135,45 @@ class ResponseFilter(Scheme):
         importance: Spectrum | None,
         phase_importance: Spectrum | None,
         phase_weight: float,
-    ) -> tuple[Fit, Fit]:
+    ) -> tuple[FrequencyTable, FrequencyTable]:
         """Return the linear and the nonlinear problem, scaled so that Σ I_M = 1."""
         size, phase = abs(aims), np.angle(aims)
         if not size.any() or abs(aims[0].imag) > 1e-12 * size.max():
             raise InputError("response must be real at frequency 0, and not 0 at all frequencies")
         amplitudes = size / size.max() + _IMPORTANCE_FLOOR
         if importance is not None:
-            amplitudes = bands.sampled("importance", importance, self.frequencies, False)
+            amplitudes = bands.sample_spectrum("importance", importance, self.frequencies, False)
         if not amplitudes.any():
             raise InputError("importance is 0 at all frequencies")
         # The linear form measures M φ, and the phase of a wave that is all but removed is noise.
         linear, nonlinear = amplitudes, amplitudes * size**2 * (size > _PHASE_FLOOR * size.max())
         if phase_importance is not None:
-            linear = bands.sampled("phase_importance", phase_importance, self.frequencies, False)
+            linear = bands.sample_spectrum(
+                "phase_importance", phase_importance, self.frequencies, False
+            )
             nonlinear = linear
         gamma = positive("phase_weight", phase_weight, zero=True)
         wanted = np.stack([size, phase], axis=1).ravel()
         turns = np.stack([np.cos(phase), np.sin(phase)], axis=1)
 
-        def fit(phases: np.ndarray) -> Fit:
+        def fit(phases: np.ndarray) -> FrequencyTable:
             both = np.stack([amplitudes, gamma * phases], axis=1)
             both[0] /= 2  # Every other frequency stands for its opposite too.
-            return Fit(step, multiples, np.sqrt(both / both[:, 0].sum()).ravel(), wanted, turns)
+            return FrequencyTable(
+                step, multiples, np.sqrt(both / both[:, 0].sum()).ravel(), wanted, turns
+            )
 
         return fit(linear), fit(nonlinear)
 
     def _ideal(self, frequencies: np.ndarray) -> np.ndarray:
         if self._response is None:
             return barnes_response(frequencies, self._factors)
-        return bands.sampled("response", self._response, self._geometry.unscaled(frequencies), True)
+        return bands.sample_spectrum(
+            "response", self._response, self._geometry.unscale_frequencies(frequencies), True
+        )
 
-    def _analyzed(self, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        return averaged(self._rows(targets), self._groups.means @ values, len(targets))
+    def _analyze_embedded(self, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        return apply_weights(self._rows(targets), self._groups.means @ values, len(targets))
 
     def _weights(self, targets: np.ndarray) -> Iterator[tuple[slice, csr_array]]:
         for pairs in self._rows(targets):

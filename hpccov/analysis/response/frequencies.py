@@ -18,7 +18,7 @@ _HIGHEST = {1: 3.0, 2: 2.0, 3: 1.25}
 _NEGLIGIBLE = 3e-4
 
 
-class Fit(NamedTuple):
+class FrequencyTable(NamedTuple):
     """What compiled code needs. Frequency k is `step * multiples[k]`, in cycles per length.
 
     Rows 2k and 2k + 1 of `scales` and `aims` belong to its amplitude and its phase: the roots of
@@ -65,7 +65,9 @@ def kernel_gain(multiples: np.ndarray, aims: np.ndarray) -> float:
     return float(abs(np.fft.ifftn(spectrum).real).sum())
 
 
-def sampled(name: str, function: Spectrum, frequencies: np.ndarray, signed: bool) -> np.ndarray:
+def sample_spectrum(
+    name: str, function: Spectrum, frequencies: np.ndarray, signed: bool
+) -> np.ndarray:
     """Call a user's function of frequency, and check what it returns."""
     if not callable(function):
         raise InputError(f"{name} must be a function of (k, d) frequencies, not {function!r:.60}")

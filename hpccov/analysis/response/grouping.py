@@ -26,7 +26,7 @@ class Groups(NamedTuple):
     nodes: np.ndarray
 
 
-def distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distinct_rows(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct rows, sorted, and which of them each row is."""
     order = np.lexsort(points.T[::-1])
     ranked = points[order]
@@ -36,9 +36,9 @@ def distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return ranked[new], which
 
 
-def grouped(points: np.ndarray, ndim: int, count: int, reach: float) -> Groups:
+def group_points(points: np.ndarray, ndim: int, count: int, reach: float) -> Groups:
     """Group embedded `points` so that about `count` groups at most lie within `reach`."""
-    places, place_of = distinct(points)
+    places, place_of = distinct_rows(points)
     shares = 1 / np.bincount(place_of)[place_of]
     group_of = _cells(places, ndim, count, reach)
     sizes = np.bincount(group_of)
@@ -74,7 +74,7 @@ def _cells(places: np.ndarray, ndim: int, count: int, reach: float) -> np.ndarra
     slant = 1.5 if places.shape[1] > ndim else 1.0
     side = (slant * ball / count) ** (1 / ndim)
     cells = np.floor((places - places.min(axis=0)) / side + 0.5 * (math.sqrt(5) - 1))
-    cell_of = distinct(cells)[1]
+    cell_of = distinct_rows(cells)[1]
     # A cell that alone holds too many needs no search.
     crowded = np.bincount(cell_of)[cell_of] > count
     farthest = cKDTree(places).query(places[~crowded], [count + 1], distance_upper_bound=reach)[0]

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from hpccov.analysis.response.algebra import factor, fill_waves, gain, solve
-from hpccov.analysis.response.frequencies import Fit
-from hpccov.compiling.jit import compiled
+from hpccov.analysis.response.frequencies import FrequencyTable
+from hpccov.compiling.jit import compile_loop
 from hpccov.points.metric import Metric, offsets
 
 _RIDGE_RATIO = 10.0
 
 
-class Limits(NamedTuple):
+class SolveLimits(NamedTuple):
     """`ridge` is the first one tried, and the last is `rungs - 1` powers of ten above it."""
 
     neighbors: int
@@ -23,7 +23,7 @@ class Limits(NamedTuple):
     gain: float
 
 
-class Network(NamedTuple):
+class GroupedStations(NamedTuple):
     """The groups of observations, as `crowds.Groups` has them."""
 
     metric: Metric
@@ -33,9 +33,13 @@ class Network(NamedTuple):
     nodes: np.ndarray
 
 
-@compiled()
+@compile_loop()
 def keep_nearest(
-    starts: np.ndarray, indices: np.ndarray, squared: np.ndarray, sizes: np.ndarray, limits: Limits
+    starts: np.ndarray,
+    indices: np.ndarray,
+    squared: np.ndarray,
+    sizes: np.ndarray,
+    limits: SolveLimits,
 ) -> int:
     """Cut each row to its nearest neighbours, in their order, or to none if it has too few."""
     first = used = 0
@@ -61,7 +65,7 @@ def keep_nearest(
     return used
 
 
-@compiled(inline="always")
+@compile_loop(inline="always")
 def _sift(heap: np.ndarray, value: float) -> None:
     """Put `value` in place of the heap's largest, if it is smaller."""
     if value >= heap[0]:
@@ -75,8 +79,8 @@ def _sift(heap: np.ndarray, value: float) -> None:
     heap[at] = value
 
 
-@compiled()
-def workspace(fit: Fit, network: Network, neighbors: int) -> tuple:
+@compile_loop()
+def workspace(fit: FrequencyTable, network: GroupedStations, neighbors: int) -> tuple:
     """Scratch arrays for `design`."""
     nodes, ndim = neighbors * 2 * network.nodes.shape[1], fit.multiples.shape[1]
     highest = 1
@@ -90,9 +94,14 @@ def workspace(fit: Fit, network: Network, neighbors: int) -> tuple:
     )
 
 
-@compiled(fastmath={"reassoc", "contract"})
+@compile_loop(fastmath={"reassoc", "contract"})
 def design(
-    fit: Fit, network: Network, origins: np.ndarray, at: int, groups: np.ndarray, scratch: tuple
+    fit: FrequencyTable,
+    network: GroupedStations,
+    origins: np.ndarray,
+    at: int,
+    groups: np.ndarray,
+    scratch: tuple,
 ) -> np.ndarray:
     """Return each group's cosines and sines about `origins[at]`, a column a group."""
     chosen, apart, powers, waves = scratch
@@ -118,8 +127,8 @@ def design(
     return matrix
 
 
-@compiled(inline="always")
-def _centre(network: Network, groups: np.ndarray, origin: np.ndarray) -> None:
+@compile_loop(inline="always")
+def _centre(network: GroupedStations, groups: np.ndarray, origin: np.ndarray) -> None:
     """An origin that depends on the neighbours alone, and not on the target."""
     for axis in range(origin.shape[1]):
         origin[0, axis] = 0.0
@@ -131,7 +140,7 @@ def _centre(network: Network, groups: np.ndarray, origin: np.ndarray) -> None:
             origin[0, axis] *= network.metric.radius / norm
 
 
-@compiled(inline="always")
+@compile_loop(inline="always")
 def _barnes(squared: np.ndarray, kappa: float, out: np.ndarray) -> None:
     nearest, total = np.inf, 0.0
     for value in squared:
@@ -143,11 +152,11 @@ def _barnes(squared: np.ndarray, kappa: float, out: np.ndarray) -> None:
         out[i] /= total
 
 
-@compiled(fastmath={"reassoc", "contract"})
+@compile_loop(fastmath={"reassoc", "contract"})
 def linear_weights(
-    fit: Fit,
-    network: Network,
-    limits: Limits,
+    fit: FrequencyTable,
+    network: GroupedStations,
+    limits: SolveLimits,
     shared: bool,
     targets: np.ndarray,
     rows: tuple[np.ndarray, np.ndarray, np.ndarray],

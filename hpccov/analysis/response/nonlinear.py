@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from hpccov.analysis.response.algebra import factor, gain, solve
-from hpccov.analysis.response.frequencies import Fit
-from hpccov.analysis.response.linear import Limits, Network, design, workspace
-from hpccov.compiling.jit import compiled
+from hpccov.analysis.response.frequencies import FrequencyTable
+from hpccov.analysis.response.linear import GroupedStations, SolveLimits, design, workspace
+from hpccov.compiling.jit import compile_loop
 
 _TOLERANCE = 1e-4  # of the cost, for the fall that one more undamped step would bring
 _STALL = 1e-7  # of the cost, for both the promised and the real fall of a damped step
@@ -17,11 +17,11 @@ _HEADROOM = 1.25
 _RIDGE_RATIO = 30.0
 
 
-@compiled()
+@compile_loop()
 def nonlinear_weights(
-    fit: Fit,
-    network: Network,
-    limits: Limits,
+    fit: FrequencyTable,
+    network: GroupedStations,
+    limits: SolveLimits,
     iterations: int,
     targets: np.ndarray,
     rows: tuple[np.ndarray, np.ndarray, np.ndarray],
@@ -37,9 +37,9 @@ def nonlinear_weights(
     return unconverged
 
 
-@compiled(fastmath={"reassoc", "contract"})
+@compile_loop(fastmath={"reassoc", "contract"})
 def _cost(
-    fit: Fit,
+    fit: FrequencyTable,
     waves: np.ndarray,
     weights: np.ndarray,
     linear: np.ndarray,
@@ -63,9 +63,9 @@ def _cost(
     return total
 
 
-@compiled(fastmath={"reassoc", "contract"})
+@compile_loop(fastmath={"reassoc", "contract"})
 def _linearize(
-    fit: Fit, waves: np.ndarray, state: np.ndarray, root: np.ndarray, slope: np.ndarray
+    fit: FrequencyTable, waves: np.ndarray, state: np.ndarray, root: np.ndarray, slope: np.ndarray
 ) -> None:
     """Subtract half the cost's gradient from `slope`; make rootᵀ root half its curvature.
 
@@ -93,7 +93,7 @@ def _linearize(
         _remove_mean(root[row])
 
 
-@compiled(inline="always")
+@compile_loop(inline="always")
 def _remove_mean(vector: np.ndarray) -> None:
     total = 0.0
     for i in range(len(vector)):
@@ -102,9 +102,9 @@ def _remove_mean(vector: np.ndarray) -> None:
         vector[i] -= total / len(vector)
 
 
-@compiled(fastmath={"reassoc", "contract"})
+@compile_loop(fastmath={"reassoc", "contract"})
 def _minimize(
-    fit: Fit, waves: np.ndarray, limits: Limits, iterations: int, linear: np.ndarray
+    fit: FrequencyTable, waves: np.ndarray, limits: SolveLimits, iterations: int, linear: np.ndarray
 ) -> bool:
     """Overwrite `linear` with the minimum, if one is reached and its weights are tame."""
     count, ridge = len(linear), max(limits.ridge, 1e-14)

@@ -9,8 +9,13 @@ from mpi4py import MPI
 from scipy.spatial import cKDTree
 
 from hpccov.analysis.variational import likelihood_loops as kriging
-from hpccov.analysis.variational.likelihood import NEIGHBOURS, Fit, Limits, fit_mixture
-from hpccov.analysis.variational.site_means import Network, Sites
+from hpccov.analysis.variational.likelihood import (
+    NEIGHBOURS,
+    FittedGaussians,
+    KnownStatistics,
+    fit_mixture,
+)
+from hpccov.analysis.variational.site_means import Departures, Sites
 
 THRESHOLD = 6.0
 FEWEST_STATIONS = 20
@@ -28,13 +33,13 @@ _ROWS = 2**15
 
 
 def screened_fit(
-    network: Network,
+    network: Departures,
     used: np.ndarray,
-    limits: Limits,
+    limits: KnownStatistics,
     threshold: float,
     floor: np.ndarray | float,
     comm: MPI.Intracomm,
-) -> tuple[Fit, np.ndarray]:
+) -> tuple[FittedGaussians, np.ndarray]:
     """Return a fit to the `used` observations, and the standardized miss of those it drops.
 
     The others have NaN. No miss is expected to be smaller than `floor`. Collective.
@@ -76,10 +81,10 @@ def _suspects(departures: np.ndarray, used: np.ndarray, threshold: float) -> np.
 
 
 def _buddy_check(
-    network: Network,
+    network: Departures,
     used: np.ndarray,
     offset: float,
-    fit: Fit,
+    fit: FittedGaussians,
     threshold: float,
     floor: np.ndarray | float,
     comm: MPI.Intracomm,
@@ -90,14 +95,14 @@ def _buddy_check(
         tree = cKDTree(data.scaled(fit.flattening))
         expected, spread = np.full((2, len(data.values)), np.nan)
         asked = np.unique(data.site_of[due[rows]])
-        expected[asked], spread[asked] = _predicted(data, tree, asked, fit, comm)
+        expected[asked], spread[asked] = _predict_sites(data, tree, asked, fit, comm)
         own = network.departures[rows] - offset - expected[data.site_of]
         own /= np.maximum(spread[data.site_of], np.broadcast_to(floor, len(used))[rows])
         over = np.flatnonzero(abs(own) > threshold)
         if not over.size:
             break
         # A bad value makes its neighbours miss too, so only the worst of them goes at a time.
-        worst, near = np.zeros(len(spread)), _nearest(tree, data.site_of[over])
+        worst, near = np.zeros(len(spread)), _find_neighbours(tree, data.site_of[over])
         np.maximum.at(worst, data.site_of[over], abs(own[over]))
         gross = over[abs(own[over]) >= worst[near].max(axis=1)]
         misses[rows[gross]], kept[rows[gross]] = own[gross], False
@@ -105,20 +110,20 @@ def _buddy_check(
     return misses
 
 
-def _nearest(tree: cKDTree, sites: np.ndarray) -> np.ndarray:
+def _find_neighbours(tree: cKDTree, sites: np.ndarray) -> np.ndarray:
     """Return each site's neighbours, and last itself."""
     return tree.query(tree.data[sites], list(range(min(NEIGHBOURS + 1, tree.n), 0, -1)))[1]
 
 
-def _predicted(
-    data: Sites, tree: cKDTree, sites: np.ndarray, fit: Fit, comm: MPI.Intracomm
+def _predict_sites(
+    data: Sites, tree: cKDTree, sites: np.ndarray, fit: FittedGaussians, comm: MPI.Intracomm
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return what their neighbours expect at some sites, and the usual size of a miss."""
     noise = np.full(tree.n, (fit.error or 0) ** 2) if data.noise is None else data.noise
     found = np.zeros((len(sites), 3))
     mine = np.array_split(np.arange(len(sites)), comm.size)[comm.rank]
     for rows in np.split(mine, range(_ROWS, len(mine), _ROWS)):
-        groups = _nearest(tree, sites[rows]).astype(np.int64)
+        groups = _find_neighbours(tree, sites[rows]).astype(np.int64)
         found[rows] = kriging.predict(data.places, data.values, noise, groups, fit.terms)[:, :3]
     comm.Allreduce(MPI.IN_PLACE, found)
     miss, variance, discord = found.T

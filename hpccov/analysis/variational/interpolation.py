@@ -10,12 +10,12 @@ from scipy.sparse import csr_array
 
 from hpccov.analysis.variational import fractional_indices as locating
 from hpccov.errors import InputError, finite_array, real_array, require
-from hpccov.grid.coefficients import Compact, largest
+from hpccov.grid.coefficients import Compact, allreduce_max
 from hpccov.grid.grid import Grid, require_grid
 from hpccov.grid.partition import Partition
 from hpccov.operator import Operator
 from hpccov.parallel.failure import together
-from hpccov.parallel.row_exchange import Exchange
+from hpccov.parallel.row_exchange import RowExchange
 from hpccov.points.space import PointSpace
 from hpccov.sphere import to_cartesian
 
@@ -55,7 +55,7 @@ class Interpolation(Operator):
         needed, columns = np.unique(keys, return_inverse=True)
         owners, offsets = np.divmod(needed, prod(grid.shape))
         requests = np.split(offsets, np.searchsorted(owners, np.arange(1, grid.comm.size)))
-        self._exchange = Exchange(grid.comm, grid.comm.alltoall(requests), present.size)
+        self._exchange = RowExchange(grid.comm, grid.comm.alltoall(requests), present.size)
         kept = self._exchange.send(present.reshape(-1))[columns]
         rows, columns, weights = rows[kept], columns[kept], weights[kept]
         totals = np.bincount(rows, weights, len(indices))
@@ -145,7 +145,7 @@ def _indices(grid: Grid, points: np.ndarray, blocks: list[np.ndarray], sphere: b
 def _out_of_polar_caps(latitude: Compact, values: np.ndarray) -> np.ndarray:
     """Move points that are nearer to a pole than a global grid's last row onto that row."""
     grid, own = latitude.grid, latitude.values
-    south, north = largest(grid, [(-own).max(initial=-90), own.max(initial=-90)])
+    south, north = allreduce_max(grid, [(-own).max(initial=-90), own.max(initial=-90)])
     step = (north + south) / max(grid.shape[-2] - 1, 1)
     return values.clip(-south if 90 - south <= step else -90, north if 90 - north <= step else 90)
 

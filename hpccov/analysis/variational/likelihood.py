@@ -31,7 +31,7 @@ _ALIKE = 0.15
 
 
 @dataclass(frozen=True)
-class Fit:
+class FittedGaussians:
     """Gaussians, widest first, in the units of the values and the positions."""
 
     variances: np.ndarray
@@ -48,7 +48,7 @@ class Fit:
 
 
 @dataclass(frozen=True)
-class Limits:
+class KnownStatistics:
     """What is known beforehand. With a `length` there is one Gaussian."""
 
     shortest: float = 0.0
@@ -57,7 +57,7 @@ class Limits:
     std: float | None = None
 
 
-def fit_mixture(data: Sites, limits: Limits, comm: MPI.Intracomm) -> Fit:
+def fit_mixture(data: Sites, limits: KnownStatistics, comm: MPI.Intracomm) -> FittedGaussians:
     """Fit to values of mean zero, which every rank holds. Collective."""
     if len(data.values) < FEWEST_STATIONS:
         raise InputError(
@@ -85,13 +85,13 @@ def fit_mixture(data: Sites, limits: Limits, comm: MPI.Intracomm) -> Fit:
 
     options = {"maxiter": 200, "maxcor": 20, "ftol": 1e-3 / len(groups), "gtol": 1e-6}
     best = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
-    variances, lengths, vertical = _fewest(np.exp(best[:-1].reshape(-1, 3))).T
+    variances, lengths, vertical = _drop_idle_terms(np.exp(best[:-1].reshape(-1, 3))).T
     variances *= limits.std**2 / variances.sum() if limits.std else scale**2
     error = float(scale * np.exp(best[-1] / 2)) if data.noise is None else None
-    return Fit(variances, lengths, vertical, error, flattening)
+    return FittedGaussians(variances, lengths, vertical, error, flattening)
 
 
-def _fewest(terms: np.ndarray) -> np.ndarray:
+def _drop_idle_terms(terms: np.ndarray) -> np.ndarray:
     """Return rows of a variance and two lengths, widest first, without the idle and the alike."""
     terms = terms[terms[:, 0] >= min(2 * _LEAST_SHARE, terms[:, 0].max())]
     kept: list[np.ndarray] = []
@@ -104,7 +104,7 @@ def _fewest(terms: np.ndarray) -> np.ndarray:
 
 
 def _first_guess(
-    data: Sites, limits: Limits, scale: float
+    data: Sites, limits: KnownStatistics, scale: float
 ) -> tuple[np.ndarray, list[tuple[float, float]], float]:
     """Return the logarithms to start from, their bounds, and the weight of levels in a distance."""
     flat = np.unique(data.places[:, 1:], axis=0)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from hpccov.compiling.fast_exp import exp_minus
-from hpccov.compiling.jit import compiled
+from hpccov.compiling.jit import compile_loop
 
 
-@compiled(fastmath={"contract", "reassoc"})
+@compile_loop(fastmath={"contract", "reassoc"})
 def predict(
     places: np.ndarray,
     values: np.ndarray,

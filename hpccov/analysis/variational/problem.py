@@ -8,9 +8,9 @@ import numpy as np
 
 from hpccov.analysis.variational import gross_errors as screening
 from hpccov.analysis.variational.interpolation import Interpolation
-from hpccov.analysis.variational.likelihood import Fit, Limits
+from hpccov.analysis.variational.likelihood import FittedGaussians, KnownStatistics
 from hpccov.analysis.variational.minimize import Analysis, variational_analysis
-from hpccov.analysis.variational.site_means import Network
+from hpccov.analysis.variational.site_means import Departures
 from hpccov.cli.report import Progress, Stopwatch
 from hpccov.covariance.static.covariance import Covariance
 from hpccov.errors import InputError
@@ -34,7 +34,7 @@ class Outcome:
     errors: np.ndarray
     misses: np.ndarray
     """In standard deviations, for those that the check dropped; NaN for the others."""
-    fit: Fit | None
+    fit: FittedGaussians | None
     """The static covariance, if it was fitted."""
 
 
@@ -80,7 +80,7 @@ class Problem:
         self.departures = space.values.copy()
         if setting.background is not None:
             self.departures -= self._whole(self._observe._forward(setting.background))
-        self._network = Network.of(
+        self._network = Departures.of(
             space.points, self.departures, errors, space.geographic, space.has_levels
         )
         self._network = replace(self._network, centred=setting.background is None)
@@ -104,7 +104,7 @@ class Problem:
                 vertical = space.vertical_length(args.vertical_length, "--vertical-length")
             if args.std is not None and not 0 < args.std < np.inf:
                 raise InputError(f"--std must be positive and finite, not {args.std}")
-        self._limits = Limits(cell, length, vertical, args.std)
+        self._limits = KnownStatistics(cell, length, vertical, args.std)
         if setting.part and setting.part.weight == 1:
             self.covariance = setting.ensemble
         elif length and args.std and (vertical or not space.has_levels):
@@ -132,7 +132,7 @@ class Problem:
                 raise InputError("a fold leaves no observation on the grid: use more folds")
         network = self._network
         with self._clock("fit"):
-            fit, misses = self._screened(used)
+            fit, misses = self._screen_reports(used)
         used = used & np.isnan(misses)
         errors = self.errors
         if errors is None:
@@ -162,7 +162,7 @@ class Problem:
             analysis, offset, residuals, errors, misses, None if self.covariance else fit
         )
 
-    def _screened(self, used: np.ndarray) -> tuple[Fit | None, np.ndarray]:
+    def _screen_reports(self, used: np.ndarray) -> tuple[FittedGaussians | None, np.ndarray]:
         network, threshold, errors = self._network, self._args.gross_error, self.errors
         places = len(np.unique(network.site_of[used]))
         if self.covariance is None:
@@ -170,7 +170,9 @@ class Problem:
         if errors is None or (places >= screening.FEWEST_STATIONS and np.isfinite(threshold)):
             # The check rests on the departures' own statistics, in case the model's are amiss.
             floor, free = 0.0 if errors is None else errors, replace(network, errors=None)
-            return screening.screened_fit(free, used, Limits(), threshold, floor, self.comm)
+            return screening.screened_fit(
+                free, used, KnownStatistics(), threshold, floor, self.comm
+            )
         std = np.broadcast_to(self.covariance.std, self.present.shape).astype(np.float64)
         spread = np.hypot(self._whole(self._observe._forward(std)), errors)
         centre = np.median(self.departures[used]) * network.centred

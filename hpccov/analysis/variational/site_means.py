@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
-from hpccov.analysis.response.grouping import distinct
+from hpccov.analysis.response.grouping import distinct_rows
 from hpccov.points.stations import stations
 from hpccov.sphere import to_cartesian
 
@@ -36,7 +36,7 @@ class Sites(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Network:
+class Departures:
     """Observations less the background, all of them on every rank."""
 
     places: np.ndarray
@@ -54,13 +54,15 @@ class Network:
         errors: np.ndarray | None,
         sphere: bool,
         levels: bool,
-    ) -> "Network":
+    ) -> "Departures":
         """`points` end in latitude and longitude on a `sphere`, and may start with `levels`."""
         flat, position_of = stations(points[:, levels:], sphere)
         flat = to_cartesian(flat) if sphere else flat
         twin_of = _twins(flat)
         first = np.unique(twin_of, return_index=True)[1]
-        keys, site_of = distinct(np.column_stack([points[:, 0] * levels, twin_of[position_of]]))
+        keys, site_of = distinct_rows(
+            np.column_stack([points[:, 0] * levels, twin_of[position_of]])
+        )
         places = np.column_stack([keys[:, 0], flat[first][keys[:, 1].astype(int)]])
         return cls(places, site_of, departures, errors)
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, csr_matrix, vstack
 
-from hpccov.compiling.jit import compiled
+from hpccov.compiling.jit import compile_loop
 from hpccov.errors import InputError, finite_array, real_array, require
 from hpccov.points.metric import Geometry, Metric, as_points, as_vectors, offsets
 from hpccov.points.neighbours import Pairs
@@ -30,7 +30,7 @@ class Scheme(ABC):
         values = checked_values(finite_array("values", values), len(self._points))
         embedded, shape = self._targets(targets)
         columns = np.ascontiguousarray(values.reshape(-1, values.shape[-1]).T)
-        return self._analyzed(columns, embedded).T.reshape(values.shape[:-1] + shape)
+        return self._analyze_embedded(columns, embedded).T.reshape(values.shape[:-1] + shape)
 
     def weights(self, targets: ArrayLike) -> csr_array:
         """Return the equivalent one-pass weights, (targets, n); a missing target's row is empty."""
@@ -66,7 +66,7 @@ class Scheme(ABC):
         return self._geometry.embed(flat), shape
 
     @abstractmethod
-    def _analyzed(self, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    def _analyze_embedded(self, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """Analyse (n, fields) at embedded targets, giving (targets, fields)."""
 
     @abstractmethod
@@ -84,7 +84,7 @@ def checked_values(values: np.ndarray, count: int) -> np.ndarray:
     return values
 
 
-def averaged(rows: Iterator[Pairs], values: np.ndarray, targets: int) -> np.ndarray:
+def apply_weights(rows: Iterator[Pairs], values: np.ndarray, targets: int) -> np.ndarray:
     """Apply rows of weights to (n, fields); an empty row gives NaN."""
     out = np.empty((targets, values.shape[1]))
     for pairs in rows:
@@ -120,7 +120,7 @@ def analyze_present(
     return out.reshape(values.shape[:-1] + missing.shape)
 
 
-@compiled()
+@compile_loop()
 def _respond(
     metric: Metric,
     points: np.ndarray,

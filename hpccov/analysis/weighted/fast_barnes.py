@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from hpccov.analysis.weighted.base import analyze_present
 from hpccov.analysis.weighted.fast_barnes_lattice import Lattice
-from hpccov.analysis.weighted.successive_correction import RADIUS, Barnes, corrected, pass_factors
+from hpccov.analysis.weighted.successive_correction import RADIUS, Barnes, pass_factors, run_passes
 from hpccov.errors import InputError, finite_array, require
 from hpccov.points.metric import Geometry, as_points, positive
 
@@ -54,7 +54,7 @@ class FastBarnes:
         """Return the analysis of (..., n) values at (m, d) targets."""
         self._require_latitudes(targets.T)
         fields = values.reshape(-1, len(self._points))
-        found = corrected(
+        found = run_passes(
             fields, self._factors, self._at_points, partial(self._at, targets=targets)
         )
         return found.reshape(*values.shape[:-1], len(targets))
@@ -63,7 +63,9 @@ class FastBarnes:
         """Return the analysis of (..., n) values on the grid with these 1-D coordinates."""
         self._require_latitudes(axes)
         fields = values.reshape(-1, len(self._points))
-        found = corrected(fields, self._factors, self._at_points, partial(self._on_grid, axes=axes))
+        found = run_passes(
+            fields, self._factors, self._at_points, partial(self._on_grid, axes=axes)
+        )
         return found.reshape(*values.shape[:-1], *map(len, axes))
 
     def _require_latitudes(self, coordinates: Sequence[np.ndarray] | np.ndarray) -> None:

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, csr_matrix, vstack
 from scipy.special import hyp0f1, roots_legendre
 
-from hpccov.analysis.weighted.base import Scheme, analyze_present, averaged
-from hpccov.compiling.jit import compiled
+from hpccov.analysis.weighted.base import Scheme, analyze_present, apply_weights
+from hpccov.compiling.jit import compile_loop
 from hpccov.errors import InputError, finite_array, require, whole_number
 from hpccov.points.metric import Geometry, as_points, positive
 from hpccov.points.neighbours import Neighbours, Pairs
@@ -49,7 +49,7 @@ def barnes_response(frequencies: np.ndarray, factors: list[float]) -> np.ndarray
     return response
 
 
-def corrected(
+def run_passes(
     values: np.ndarray, factors: list[float], at_points: Pass, at_targets: Pass
 ) -> np.ndarray:
     """Run the passes. A target is missing if the first pass leaves it so."""
@@ -82,18 +82,20 @@ class SuccessiveCorrection(Scheme):
     def _rows(self, factor: float, targets: np.ndarray, least: int) -> Iterator[Pairs]:
         """Yield one pass's normalized weights; a row with under `least` neighbours is empty."""
 
-    def _analyzed(self, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    def _analyze_embedded(self, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
         order = self._neighbours.order  # Neighbouring targets share a search.
 
         def at_points(factor: float, fields: np.ndarray) -> np.ndarray:
             out = np.empty_like(fields)
-            out[order] = averaged(self._rows(factor, self._points[order], 1), fields, len(order))
+            out[order] = apply_weights(
+                self._rows(factor, self._points[order], 1), fields, len(order)
+            )
             return out
 
         def at_targets(factor: float, fields: np.ndarray) -> np.ndarray:
-            return averaged(self._rows(factor, targets, self._least), fields, len(targets))
+            return apply_weights(self._rows(factor, targets, self._least), fields, len(targets))
 
-        return corrected(values, self._factors, at_points, at_targets)
+        return run_passes(values, self._factors, at_points, at_targets)
 
     def _weights(self, targets: np.ndarray) -> Iterator[tuple[slice, csr_array]]:
         # W_1 + (W_2 + W_3 (I − S_2)) (I − S_1), with S_p the pass at the observations themselves.
@@ -173,7 +175,7 @@ class Barnes(SuccessiveCorrection):
         for pairs in self._neighbours.within(targets, reach2, beyond=whole):
             _exponents(pairs.starts, pairs.data, kappa)
             np.exp(pairs.data, out=pairs.data)
-            yield _normalized(pairs, least)
+            yield _normalize_weights(pairs, least)
 
     def _reach(self, factor: float) -> float:
         return min(self._radius / self._geometry.length, math.sqrt(_NEGLIGIBLE * factor))
@@ -216,7 +218,7 @@ class Cressman(SuccessiveCorrection):
         reach2 = factor * self._geometry.squared_length
         for pairs in self._neighbours.within(targets, reach2):
             np.divide(reach2 - pairs.data, reach2 + pairs.data, out=pairs.data)
-            yield _normalized(pairs, least)
+            yield _normalize_weights(pairs, least)
 
     def _reach(self, factor: float) -> float:
         return math.sqrt(factor)
@@ -243,12 +245,12 @@ def cressman(
     )
 
 
-def _normalized(pairs: Pairs, least: int) -> Pairs:
+def _normalize_weights(pairs: Pairs, least: int) -> Pairs:
     size = _normalize(pairs.starts, pairs.indices, pairs.data, least)
     return pairs._replace(indices=pairs.indices[:size], data=pairs.data[:size])
 
 
-@compiled(fastmath=True)
+@compile_loop(fastmath=True)
 def _exponents(starts: np.ndarray, squared: np.ndarray, kappa: float) -> None:
     """Turn r² into −r²/κ, less each row's largest, so that no row underflows."""
     scale = 1 / kappa
@@ -261,7 +263,7 @@ def _exponents(starts: np.ndarray, squared: np.ndarray, kappa: float) -> None:
             row[i] = (nearest - row[i]) * scale
 
 
-@compiled(fastmath={"reassoc"})
+@compile_loop(fastmath={"reassoc"})
 def _normalize(starts: np.ndarray, indices: np.ndarray, weights: np.ndarray, least: int) -> int:
     """Scale each row to a sum of 1, drop the rows with too little, and return the size left."""
     first = used = 0

@@ -20,7 +20,7 @@ from hpccov.io.formats.source import Source, open_source
 from hpccov.models.schema import METHODS
 from hpccov.parallel.atomic_output import check_output
 from hpccov.parallel.failure import communicator, together
-from hpccov.plotting.calibration import draw, thinned
+from hpccov.plotting.calibration import draw, thin_field
 from hpccov.units import parse_length
 from hpccov.workflows import apply as stream
 
@@ -53,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> dict[str, Any]:
     comm, clock = communicator(), Stopwatch("calibrate", "setup", "write")
     with together(comm):
-        paths = ensembles.expanded(args.ensemble)
+        paths = ensembles.expand_patterns(args.ensemble)
         picture = _checked_outputs(args, paths)
     with open_source(paths[0], comm) as source:
         with clock("calibrate"):
@@ -140,7 +140,7 @@ def _smoothing(args: argparse.Namespace, field: Field) -> float | None:
 def _results(found: Calibration, field: Field) -> dict[str, Any]:
     """Return the least, median and largest of each field, on the points that a picture shows."""
     unit, scale = ("km", 1e3) if field.plane.origin else ("cells", 1.0)
-    present = thinned(field.grid, found.std) > 0
+    present = thin_field(field.grid, found.std) > 0
     lengths = np.sqrt(np.linalg.eigvalsh(found.aspect[..., -2:, -2:]).clip(0)) / scale
     fields = {"std": found.std, f"major_length_{unit}": lengths[..., 1]}
     fields[f"minor_length_{unit}"] = lengths[..., 0]
@@ -148,7 +148,7 @@ def _results(found: Calibration, field: Field) -> dict[str, Any]:
         fields["vertical_length_levels"] = np.sqrt(found.aspect[..., 0, 0])
     results: dict[str, Any] = {}
     for name, values in fields.items():
-        some = thinned(field.grid, values)[present]
+        some = thin_field(field.grid, values)[present]
         ends = np.quantile(some, [0, 0.5, 1]) if some.size else np.zeros(3)
         results[name] = {k: float(f"{v:.4g}") for k, v in zip(_RANGE, ends, strict=True)}
     # An infinite length stands for the mean of a whole level.

@@ -14,7 +14,7 @@ from hpccov.cli.commands import build
 from hpccov.cli.flags import grid_and_model as options
 from hpccov.cli.report import Progress
 from hpccov.covariance.static.covariance import Covariance
-from hpccov.grid.coefficients import largest
+from hpccov.grid.coefficients import allreduce_max
 from hpccov.grid.gradient import gradient
 from hpccov.grid.grid import Grid
 from hpccov.models.loader import ModelRecipe, SavedRecipe
@@ -86,7 +86,7 @@ def _impulse_tests(covariance: Covariance) -> dict[str, Test]:
         variances.append(_verdict(abs(_value_at(grid, correlation, point) - 1), limit, at=point))
         # A coast cuts a response short, and negative lobes can cancel its second moment.
         flaws = [np.abs(correlation[coast]).max(initial=0), -correlation.min(initial=0)]
-        if largest(grid, flaws).max() < 1e-3:
+        if allreduce_max(grid, flaws).max() < 1e-3:
             widths += _width_tests(covariance, correlation, point)
     return {
         "variance": _worst(variances, "no point that was tried has any variance"),

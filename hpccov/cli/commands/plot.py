@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from hpccov.cli.flags import grid_and_model as options
 from hpccov.errors import InputError
 from hpccov.io.fields.axes import Axes
-from hpccov.io.fields.coordinates import unwrapped
+from hpccov.io.fields.coordinates import unwrap_longitudes
 from hpccov.io.fields.horizontal import Plane, Tile
 from hpccov.io.formats.source import Source, open_source
 from hpccov.io.formats.variable import Variable
@@ -121,8 +121,8 @@ def _slice_of(axes: Axes, select: str | None) -> dict[str, int]:
 def _frame(panel: Any, plane: Plane, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
     place = plane.lat_lon(tile)
     if place is not None and np.isfinite(place).all():
-        lat, lon = place[0], unwrapped(place[1])
-        lon = lon + (unwrapped(lon[:, 0]) - lon[:, 0])[:, None]
+        lat, lon = place[0], unwrap_longitudes(place[1])
+        lon = lon + (unwrap_longitudes(lon[:, 0]) - lon[:, 0])[:, None]
         # A mesh that bends round a pole or the whole globe has no picture in degrees.
         if plane.upright or (np.ptp(lon) < 180 and np.abs(lat).max() < 85):
             middle = np.cos(np.radians((lat.min() + lat.max()) / 2))

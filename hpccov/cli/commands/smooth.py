@@ -15,7 +15,7 @@ from hpccov.io.observations import Observations
 from hpccov.parallel.atomic_output import check_output
 from hpccov.parallel.failure import communicator, together
 from hpccov.smoother.smoother import Smoother
-from hpccov.workflows.observation_space import Space
+from hpccov.workflows.observation_space import ObservationSpace
 from hpccov.workflows.output_grid import OutputGrid, output_grid
 
 _GRID_FLAGS = "resolution extent like var axes coords spacing periodic levels"
@@ -95,7 +95,7 @@ def _check_outputs(args: argparse.Namespace, inputs: list[str]) -> None:
 def _grid(
     args: argparse.Namespace,
     found: Observations,
-    space: Space,
+    space: ObservationSpace,
     comm: MPI.Intracomm,
     stack: ExitStack,
 ) -> OutputGrid | None:

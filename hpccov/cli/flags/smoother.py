@@ -13,9 +13,9 @@ from mpi4py import MPI
 from hpccov.cli import report
 from hpccov.errors import InputError
 from hpccov.io.observations import Observations
-from hpccov.parallel.failure import is_shared, shared, together
+from hpccov.parallel.failure import is_shared, mark_shared, together
 from hpccov.smoother.smoother import Smoother
-from hpccov.workflows.observation_space import Space
+from hpccov.workflows.observation_space import ObservationSpace
 
 
 def add_smoother_flags(parser: argparse.ArgumentParser) -> None:
@@ -40,11 +40,11 @@ def add_smoother_flags(parser: argparse.ArgumentParser) -> None:
     add("--solver", choices=("auto", "petsc", "scipy"), default="auto", help="(default: PETSc)")
 
 
-def space_of(found: Observations) -> Space:
+def space_of(found: Observations) -> ObservationSpace:
     """Return the observations' positions, with no levels, and the unit of their lengths."""
     usable = np.ones(len(found.values), bool)
     metres = 1.0 if found.geographic else found.unit_metres
-    return Space(found.positions, found.values, usable, found.geographic, metres, None)
+    return ObservationSpace(found.positions, found.values, usable, found.geographic, metres, None)
 
 
 def own_rows(found: Observations, comm: MPI.Intracomm) -> slice:
@@ -54,7 +54,7 @@ def own_rows(found: Observations, comm: MPI.Intracomm) -> slice:
 
 
 def smoother_settings(
-    args: argparse.Namespace, space: Space, comm: MPI.Intracomm
+    args: argparse.Namespace, space: ObservationSpace, comm: MPI.Intracomm
 ) -> dict[str, Any]:
     """Return the Smoother's arguments, with lengths in the unit of the positions. Collective."""
     settings = {"tolerance": args.tolerance, "solver": args.solver, "sphere": space.geographic}
@@ -77,7 +77,7 @@ def smoother_settings(
     return settings
 
 
-def described(smoother: Smoother, space: Space) -> dict[str, Any]:
+def described(smoother: Smoother, space: ObservationSpace) -> dict[str, Any]:
     """Return the smoother's summary, with its lengths as the flags take them."""
     summary = smoother.summary()
     for name in ("length", "rbf_width"):
@@ -96,7 +96,7 @@ def in_terms_of_flags(summary: dict[str, Any]) -> Iterator[None]:
         except InputError as error:
             reworded = InputError(_flags_for_arguments(str(error)))
             reporter = getattr(error, "hpccov_reporter", True)
-            raise (shared(reworded, reporter) if is_shared(error) else reworded) from error
+            raise (mark_shared(reworded, reporter) if is_shared(error) else reworded) from error
     for text in dict.fromkeys(_flags_for_arguments(str(warning.message)) for warning in caught):
         report.warn(text)
         summary["warnings"] = [*summary.get("warnings", ()), text]
@@ -110,7 +110,7 @@ def _flags_for_arguments(text: str) -> str:
     return re.sub(r"^(beta|nugget|tolerance) must", r"--\1 must", text)
 
 
-def _term(text: str, space: Space) -> tuple[float, float]:
+def _term(text: str, space: ObservationSpace) -> tuple[float, float]:
     try:
         weight, length = text.split(":")
         number = float(weight)

@@ -17,14 +17,14 @@ from hpccov.covariance.calibration.sample_moments import (
     Lag,
     Members,
     Moments,
-    Neighbours,
+    NeighbourShifts,
     local_moments,
 )
 from hpccov.covariance.calibration.tail_fit import fit_tail
 from hpccov.covariance.static.covariance import Covariance
 from hpccov.errors import InputError, real_array
 from hpccov.filters.arguments import spacing_squared
-from hpccov.grid.coefficients import largest
+from hpccov.grid.coefficients import allreduce_max
 from hpccov.grid.grid import Grid, require_grid
 from hpccov.parallel.failure import together
 from hpccov.shapes import aspect_space
@@ -97,7 +97,7 @@ def calibrate(
     moments = local_moments(grid, ensembles, lags, progress or (lambda *_: None))
 
     denoiser, varied = Denoiser(grid), moments.variance[0] > 0
-    most = largest(grid, [moments.freedom.max(initial=0, where=varied)])[0]
+    most = allreduce_max(grid, [moments.freedom.max(initial=0, where=varied)])[0]
     with together(grid.comm):
         if not most:
             raise InputError("the members do not differ at any point")
@@ -142,7 +142,7 @@ def _lags(ndim: int, axes: Sequence[int]) -> list[Lag]:
 
 def _curvatures(grid: Grid, moments: Moments, axes: Sequence[int]) -> np.ndarray:
     """Return H in cells for the sample and its halves, `(3, *local_shape, k, k)`, or NaN."""
-    neighbours, forms, count = Neighbours(grid), [], len(axes)
+    neighbours, forms, count = NeighbourShifts(grid), [], len(axes)
     for lag in _lags(grid.ndim, axes):
         ahead = -2 * np.log(np.maximum(moments.correlations[lag], _LEAST_CORRELATION))
         behind = neighbours.padded(ahead)[:, neighbours.at([-step for step in lag])].reshape(

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 from mpi4py import MPI
 
-from hpccov.compiling.jit import compiled
+from hpccov.compiling.jit import compile_loop
 from hpccov.errors import InputError, PointError, real_array, require
 from hpccov.grid.grid import Grid
 from hpccov.grid.halo import Halo
@@ -70,7 +70,7 @@ def mean_of(parts: Iterator[np.ndarray], shape: tuple[int, ...]) -> tuple[np.nda
     return origin + total / np.maximum(count, 1), count
 
 
-class Neighbours:
+class NeighbourShifts:
     """Shifts of fields by at most one point on each axis, with NaN past a closed edge."""
 
     def __init__(self, grid: Grid) -> None:
@@ -94,7 +94,7 @@ def local_moments(
     grid: Grid, ensembles: Sequence[Members], lags: Sequence[Lag], report: Any
 ) -> Moments:
     """Pool ensembles, each about its own mean. Reads each member twice. Collective."""
-    shape, neighbours = grid.local_shape, Neighbours(grid)
+    shape, neighbours = grid.local_shape, NeighbourShifts(grid)
     sums, here = np.zeros((len(lags), 2, prod(shape), 6)), neighbours.at((0,) * grid.ndim)
     squares, counts, freedom = np.zeros((2, *shape)), np.zeros((2, *shape)), np.zeros(shape)
     done, total = 0, sum(map(len, ensembles))
@@ -117,12 +117,12 @@ def local_moments(
     correlations = {}
     for lag, halves in zip(lags, sums, strict=True):
         whole = halves.sum(axis=0)
-        found = [_correlation(_centred(part, whole)) for part in (whole, *halves)]
+        found = [_correlation(_centre_sums(part, whole)) for part in (whole, *halves)]
         correlations[lag] = np.reshape(found, (3, *shape))
     return Moments(variance, freedom, correlations)
 
 
-def picked(grid: Grid, fields: np.ndarray, points: np.ndarray) -> np.ndarray:
+def values_at(grid: Grid, fields: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return on every rank `(n, *local_shape)` fields at `(k, d)` global indices. Collective."""
     local = points - np.array([cut.start for cut in grid.local_slices])
     mine = ((local >= 0) & (local < grid.local_shape)).all(axis=1)
@@ -141,15 +141,15 @@ def pair_correlations(
     for members in ensembles:
         sums, origin = np.zeros((len(first), 6)), np.full(len(points), np.nan)
         for batch in batches(grid, members, 0, len(members)):
-            values = picked(grid, batch, points)
+            values = values_at(grid, batch, points)
             origin = np.where(np.isnan(origin), np.fmax.reduce(values), origin)
             _add_pairs(values - origin, numbers, numbers + len(first), sums)
-        pooled += _centred(sums, sums)
+        pooled += _centre_sums(sums, sums)
         pooled[0] -= sums[:, 0] > 0
     return _correlation(pooled), pooled[0]
 
 
-def _centred(sums: np.ndarray, whole: np.ndarray) -> np.ndarray:
+def _centre_sums(sums: np.ndarray, whole: np.ndarray) -> np.ndarray:
     """Return the count and the sums of a², b² and ab, about the means in `whole`."""
     count, a, b, aa, bb, ab = sums.T
     mean_a, mean_b = whole.T[1:3] / np.maximum(whole[:, 0], 1)
@@ -169,7 +169,7 @@ def _correlation(centred: np.ndarray) -> np.ndarray:
         return np.where((count > 1) & (aa > 0) & (bb > 0), ab / np.sqrt(aa) / np.sqrt(bb), np.nan)
 
 
-@compiled(counts_references=False)
+@compile_loop(counts_references=False)
 def _add_pairs(rows: np.ndarray, first: np.ndarray, second: np.ndarray, sums: np.ndarray) -> None:
     """Add to the sums of 1, a, b, a², b² and ab over the members that have both a and b."""
     for start in range(0, len(first), 512):

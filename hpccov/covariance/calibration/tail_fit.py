@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares
 
-from hpccov.covariance.calibration.sample_moments import Members, pair_correlations, picked
+from hpccov.covariance.calibration.sample_moments import Members, pair_correlations, values_at
 from hpccov.grid.grid import Grid
 from hpccov.shapes import aspect_space
 from hpccov.shapes.hypergaussian import HyperGaussian
@@ -52,7 +52,7 @@ def fit_tail(
     )
     # Olkin and Pratt's correction of a sample correlation's bias towards 0.
     sample = sample * (1 + (1 - sample**2) / (2 * np.maximum(freedom - 2, 1)))
-    weights = freedom * picked(grid, np.broadcast_to(area, grid.local_shape)[None], first)[0]
+    weights = freedom * values_at(grid, np.broadcast_to(area, grid.local_shape)[None], first)[0]
 
     # Two unlike Gaussians overlap as one of their mean tensor does, with a lower peak.
     live = np.flatnonzero(np.array(grid.shape) > 1)
@@ -84,14 +84,14 @@ def fit_tail(
     distance = np.sqrt(squares) * np.exp(-best[0][flat])
     columns = {"distance": distance, "sample": sample}
     columns |= {"fitted": model(*best), "gaussian": model(*plain)}
-    curve = _binned(columns, np.where(kinds == flat, weights, 0))
+    curve = _bin_by_distance(columns, np.where(kinds == flat, weights, 0))
     return TailFit(best[1], np.exp(best[0])[np.minimum(np.arange(d), flat)], curve)
 
 
 def _tensors_at(grid: Grid, tensors: np.ndarray, points: np.ndarray) -> np.ndarray:
     d = grid.ndim
     entries = np.moveaxis(tensors.reshape(*grid.local_shape, d * d), -1, 0)
-    return picked(grid, entries, points).T.reshape(len(points), d, d)
+    return values_at(grid, entries, points).T.reshape(len(points), d, d)
 
 
 def _pairs(grid: Grid, cells: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -110,7 +110,7 @@ def _pairs(grid: Grid, cells: np.ndarray) -> tuple[np.ndarray, ...]:
     return first[kept], second[kept] % shape, offsets[kept].astype(float), kinds[kept]
 
 
-def _binned(columns: dict[str, np.ndarray], weights: np.ndarray) -> dict[str, list[float]]:
+def _bin_by_distance(columns: dict[str, np.ndarray], weights: np.ndarray) -> dict[str, list[float]]:
     distance = columns["distance"]
     if not weights.any():
         return {}

@@ -16,7 +16,7 @@ from hpccov.covariance.static.covariance import Covariance
 from hpccov.covariance.variables import stacks_of
 from hpccov.filters.multigrid.hierarchy import Ladder, Levels, ladders_of
 from hpccov.grid.grid import Grid
-from hpccov.grid.window_exchange import Exchange
+from hpccov.grid.window_exchange import WindowExchange
 from hpccov.parallel.overlap import complete
 
 
@@ -30,7 +30,7 @@ class CellSums:
             tuple(pairwise(ends[list(edges)].tolist()))
             for ends, edges in zip(bounds, coarse.partition.edges, strict=True)
         )
-        self._exchange = Exchange(fine, windows)
+        self._exchange = WindowExchange(fine, windows)
         self._counts = [np.diff(b)[cut] for b, cut in zip(bounds, coarse.local_slices, strict=True)]
         cells = np.asarray(prod(np.ix_(*self._counts)))
         self.covered, self._scale = cells > 0, np.maximum(cells, 1) ** -0.5
@@ -78,30 +78,30 @@ class Link:
         # A term's response to constant noise shows where it carries the correlation.
         units = np.eye(self.count).reshape(self.count, self.count, *[1] * ndim)
         noise = np.broadcast_to(units, units.shape[:2] + self._grid.local_shape)
-        shares = abs(localization.sqrt._forward(self.summed(noise)).astype(np.float64)) + 1e-100
+        shares = abs(localization.sqrt._forward(self.sum_cells(noise)).astype(np.float64)) + 1e-100
         self._shares = shares / np.linalg.norm(shares, axis=0)
 
-    def summed(self, stack: np.ndarray) -> np.ndarray:
+    def sum_cells(self, stack: np.ndarray) -> np.ndarray:
         """A."""
         lead = stack.ndim - self._grid.ndim - 1
         pairs = zip(self._sums, np.split(stack, self._ends[:-1], lead), strict=True)
-        return np.concatenate([flattened(a.forward(part), lead) for a, part in pairs], axis=-1)
+        return np.concatenate([flatten_axes(a.forward(part), lead) for a, part in pairs], axis=-1)
 
     def spread(self, control: np.ndarray) -> np.ndarray:
         """Aᵀ."""
         pairs = zip(self._sums, self._controls.stacks(control), strict=True)
         return np.concatenate([a.transpose(part) for a, part in pairs], control.ndim - 1)
 
-    def shared_out(self, field: np.ndarray) -> np.ndarray:
+    def share_out(self, field: np.ndarray) -> np.ndarray:
         """E."""
         return np.expand_dims(field, -self._grid.ndim - 1) * self._shares
 
-    def collected(self, stack: np.ndarray) -> np.ndarray:
+    def collect_shares(self, stack: np.ndarray) -> np.ndarray:
         """Eᵀ."""
         return (stack * self._shares).sum(axis=-self._grid.ndim - 1)
 
 
-def flattened(array: np.ndarray, lead: int) -> np.ndarray:
+def flatten_axes(array: np.ndarray, lead: int) -> np.ndarray:
     """Join all axes after the first `lead`; unlike a size of -1, this suits an empty tile."""
     return array.reshape(*array.shape[:lead], prod(array.shape[lead:]))
 
@@ -131,10 +131,12 @@ class Coupling:
         if not links:
             common = weight * sum(controls)
             return [(1 - weight) * own + common for own in controls]
-        fine = [link.collected(link.spread(own)) for link, own in zip(links, controls, strict=True)]
+        fine = [
+            link.collect_shares(link.spread(own)) for link, own in zip(links, controls, strict=True)
+        ]
         total = sum(fine)
         return [
-            own + link.summed(link.shared_out(weight * (total - part)))
+            own + link.sum_cells(link.share_out(weight * (total - part)))
             for link, own, part in zip(links, controls, fine, strict=True)
         ]
 
@@ -150,8 +152,8 @@ class Coupling:
         common = shared * parts[-1].reshape(batch + self._grid.local_shape)
         for link, own, fine in zip(self._links, parts, parts[self._groups :], strict=False):
             stack = fine.reshape(*batch, link.count, *self._grid.local_shape)
-            stack = stack + link.shared_out(common + (alone - 1) * link.collected(stack))
-            controls.append(link.summed(stack) + own * ~link.covered)
+            stack = stack + link.share_out(common + (alone - 1) * link.collect_shares(stack))
+            controls.append(link.sum_cells(stack) + own * ~link.covered)
         return controls
 
     def transpose(self, controls: list[np.ndarray]) -> np.ndarray:
@@ -161,9 +163,9 @@ class Coupling:
             return np.concatenate([*(alone * own for own in controls), *common], axis=-1)
         margins, stacks, total = [], [], np.zeros(())
         for link, own in zip(self._links, controls, strict=True):
-            along = link.collected(stack := link.spread(own))
+            along = link.collect_shares(stack := link.spread(own))
             margins.append(own * ~link.covered)
-            stacks.append(stack + link.shared_out((alone - 1) * along))
+            stacks.append(stack + link.share_out((alone - 1) * along))
             total = total + shared * along
         lead = controls[0].ndim - 1
-        return np.concatenate([flattened(p, lead) for p in (*margins, *stacks, total)], axis=-1)
+        return np.concatenate([flatten_axes(p, lead) for p in (*margins, *stacks, total)], axis=-1)

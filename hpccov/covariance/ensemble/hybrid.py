@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hpccov.covariance.ensemble.between_groups import flattened
+from hpccov.covariance.ensemble.between_groups import flatten_axes
 from hpccov.covariance.ensemble.localized import EnsembleCovariance
 from hpccov.covariance.static.covariance import Covariance
 from hpccov.covariance.static.square_root import Controls
@@ -93,7 +93,7 @@ class _BlockRoot(Operator):
 
     def _transpose(self, y: np.ndarray) -> np.ndarray:
         controls = self._root._transpose(self._state.unpack(y)[self._name])
-        return flattened(controls, y.ndim - self._state.grid.ndim)
+        return flatten_axes(controls, y.ndim - self._state.grid.ndim)
 
 
 def _require_blocks(state: State, blocks: Mapping[str, Covariance]) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpccov.covariance.ensemble.between_groups import Coupling, flattened
+from hpccov.covariance.ensemble.between_groups import Coupling, flatten_axes
 from hpccov.covariance.static.covariance import Covariance
 from hpccov.covariance.static.square_root import Controls
 from hpccov.covariance.variables import Factored, State
@@ -18,7 +18,7 @@ from hpccov.errors import InputError, finite_array, real_array, require, whole_n
 from hpccov.grid.grid import Grid
 from hpccov.operator import Operator
 
-Groups = Mapping[str | tuple[str, ...], Covariance]
+Localizations = Mapping[str | tuple[str, ...], Covariance]
 
 
 class EnsembleCovariance(Factored):
@@ -35,7 +35,7 @@ class EnsembleCovariance(Factored):
     def __init__(
         self,
         members: ArrayLike | Mapping[str, ArrayLike],
-        localization: Covariance | Groups,
+        localization: Covariance | Localizations,
         *,
         between: float = 1.0,
         surface: int = 0,
@@ -78,7 +78,7 @@ class EnsembleCovariance(Factored):
     def _seen_by(self, members: np.ndarray, field: np.ndarray) -> np.ndarray:
         return np.broadcast_to(field, self._local.local_shape)[self._index(members)]
 
-    def _stacked(self, name: str) -> np.ndarray:
+    def _stack_deviations(self, name: str) -> np.ndarray:
         """Return a variable's deviations as (members, fields that share a place, places)."""
         deviations = self._deviations[name]
         places = min(self._local.ndim, deviations.ndim - 1)
@@ -93,7 +93,10 @@ class EnsembleCovariance(Factored):
         for names in self._groups:
             sums.append(np.zeros((*batch, self.members, *self._local.local_shape), self.dtype))
             for name in names:
-                stacked, target = self._stacked(name), sums[-1][self._index(self._deviations[name])]
+                stacked, target = (
+                    self._stack_deviations(name),
+                    sums[-1][self._index(self._deviations[name])],
+                )
                 own = variables[name].reshape(batch + stacked.shape[1:]).astype(self.dtype)
                 for layer in range(stacked.shape[1]):
                     target += (stacked[:, layer] * own[..., layer, None, :]).reshape(target.shape)
@@ -105,8 +108,8 @@ class EnsembleCovariance(Factored):
         for names, fields in zip(self._groups, weights, strict=True):
             for name in names:
                 deviations = self._deviations[name]
-                own = flattened(fields[self._index(deviations)], lead)
-                total = np.einsum("mkn,...mn->...kn", self._stacked(name), own)
+                own = flatten_axes(fields[self._index(deviations)], lead)
+                total = np.einsum("mkn,...mn->...kn", self._stack_deviations(name), own)
                 variables[name] = total.reshape(fields.shape[: lead - 1] + deviations.shape[1:])
         return self.state.pack(variables)
 
@@ -145,11 +148,11 @@ class _Root(Operator):
         own = self._of
         pairs = zip(own._filters, own._project(y), strict=True)
         controls = own._coupling.transpose([one.sqrt._transpose(z) for one, z in pairs])
-        return flattened(controls, controls.ndim - 2).astype(own.dtype, copy=False)
+        return flatten_axes(controls, controls.ndim - 2).astype(own.dtype, copy=False)
 
 
 def _checked_groups(
-    names: list[str], localization: Covariance | Groups
+    names: list[str], localization: Covariance | Localizations
 ) -> tuple[list[tuple[str, ...]], list[Covariance]]:
     given = localization if isinstance(localization, Mapping) else {tuple(names): localization}
     groups, filters = [(key,) if isinstance(key, str) else key for key in given], [*given.values()]

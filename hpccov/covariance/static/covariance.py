@@ -12,12 +12,12 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike, DTypeLike
 
 from hpccov.covariance.static.multigrid import Multigrid
-from hpccov.covariance.static.setup import Model, build_model
+from hpccov.covariance.static.setup import Setup, build_model
 from hpccov.covariance.static.square_root import SquareRoot
 from hpccov.errors import whole_number
 from hpccov.filters.inplace import InPlaceOperator
 from hpccov.filters.multigrid.separable_field import Scale
-from hpccov.grid.coefficients import anywhere
+from hpccov.grid.coefficients import allreduce_any
 from hpccov.grid.grid import Grid
 from hpccov.parallel.overlap import Steps
 from hpccov.shapes.gaussian import Shape
@@ -47,12 +47,12 @@ class Covariance(InPlaceOperator):
     ) -> None:
         self._adopt(build_model(grid, shape, std, method, order, mask, dtype, tolerance, progress))
 
-    def _adopt(self, model: Model) -> None:
+    def _adopt(self, model: Setup) -> None:
         self._model, recipe = model, model.recipe
         self.grid, self.dtype, self.tolerance = recipe.grid, recipe.dtype, model.tolerance
         self.method, self.order = recipe.method, recipe.order
         present = recipe.present.values
-        holes = anywhere(self.grid, [not present.all()])[0]
+        holes = allreduce_any(self.grid, [not present.all()])[0]
         self.mask = present if holes else None
         """True where there is data, or None if there is everywhere."""
         self.std, self.aspect = model.std.values, model.aspect.values

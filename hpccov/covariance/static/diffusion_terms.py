@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpccov.filters.diffusion.filter import DiffusionFilter
-from hpccov.grid.coefficients import anywhere, largest
+from hpccov.grid.coefficients import allreduce_any, allreduce_max
 from hpccov.grid.grid import Grid
 from hpccov.operator import Operator
 from hpccov.shapes.gaussian import Component, smoothed_axes
@@ -23,7 +23,9 @@ def bounded_spacing(grid: Grid) -> list[np.ndarray]:
     """Return the spacing by which lengths are turned into cells. Collective."""
     *others, along_x = grid.spacing
     if grid.periodic[-1] and others:
-        along_x = np.maximum(along_x, largest(grid, [along_x.max(initial=0)]) / _MOST_SHRINKING)
+        along_x = np.maximum(
+            along_x, allreduce_max(grid, [along_x.max(initial=0)]) / _MOST_SHRINKING
+        )
     return [*others, along_x]
 
 
@@ -31,7 +33,9 @@ def with_steps(grid: Grid, component: Component) -> tuple[Component, float]:
     """Return a component as this grid sees it, and the implicit steps of its C. Collective."""
     if np.isinf(component.nu):
         return component, np.inf
-    smoothed = anywhere(grid, smoothed_axes(component.aspect).any(axis=tuple(range(grid.ndim))))
+    smoothed = allreduce_any(
+        grid, smoothed_axes(component.aspect).any(axis=tuple(range(grid.ndim)))
+    )
     # C Cᵀ is (1 - ℓ²∇²)^-(ν + d/2), where an axis of one point is no dimension.
     power = component.nu + np.sum(smoothed, where=np.array(grid.shape) > 1) / 2
     shrink = power / (component.nu + sum(smoothed) / 2)
@@ -43,7 +47,7 @@ def diffusion_half(
 ) -> "DiffusionFilter | _Levelled":
     """Return C for its aspect in squared `cells`. Collective."""
     moments = np.diagonal(cells, 0, -2, -1).min(axis=tuple(range(grid.ndim)), initial=np.inf)
-    endless = -largest(grid, -moments) > 0.499 * longest_moments(grid)
+    endless = -allreduce_max(grid, -moments) > 0.499 * longest_moments(grid)
     # Diffusion would leave a rough shape partly uncorrelated along an axis of infinite length.
     endless[-2:] = False
     kept = ~(endless[:, None] | endless)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from hpccov.filters.line.sweeps import Block
 from hpccov.filters.multigrid.hierarchy import Ladder, Levels
-from hpccov.grid.coefficients import Compact, anywhere, largest
+from hpccov.grid.coefficients import Compact, allreduce_any, allreduce_max
 
 # In levels: the range over which a coarser generation takes over.
 _RAMP = 0.5
@@ -46,12 +46,12 @@ def layers(
 ) -> Iterator[Layer]:
     """Divide a Gaussian, whose aspect in cells is `blocks`, among generations. Collective."""
     grid = share.grid
-    resolutions = [tensor.holding(_resolution(tensor.values)) for _, tensor in blocks]
+    resolutions = [tensor.with_values(_resolution(tensor.values)) for _, tensor in blocks]
     heights: dict[int, Compact] = {}
     for (axes, _), resolution in zip(blocks, resolutions, strict=True):
         for n, axis in enumerate(axes):
             height = _height(ladders[axis], resolution.values[..., n], least_cells)
-            heights[axis] = resolution.holding(height)
+            heights[axis] = resolution.with_values(height)
     fields = [heights[axis] for axis in range(grid.ndim)]
     # How many levels too fine a generation may be. Probes multiply with each axis of a block.
     excess = 2.5 if max(len(axes) for axes, _ in blocks) < 3 else 2.0
@@ -70,7 +70,7 @@ def layers(
             caps = _OVERHANG**2 * longest[levels][list(axes)]
             rungs = [(ladders[axis], levels[axis]) for axis in axes]
             residual = _residual(tensor.values, resolution.values, caps, rungs)
-            filters.append((axes, tensor.holding(residual)))
+            filters.append((axes, tensor.with_values(residual)))
         yield Layer(levels, part, filters)
 
 
@@ -81,7 +81,7 @@ def widest_moments(blocks: Sequence[Block], points: ArrayLike = True) -> np.ndar
     for axes, tensor in blocks:
         for n, axis in enumerate(axes):
             moments[axis] = max(_most(tensor.values[..., n, n], points), 0)
-    return largest(grid, moments)
+    return allreduce_max(grid, moments)
 
 
 def _cost(
@@ -126,28 +126,30 @@ def _blend(
     grid = share.grid
 
     def coarsest_for(points: np.ndarray, margin: float, least: Levels) -> Levels:
-        lowest = -largest(grid, [_most(-height.values, points) for height in heights])
+        lowest = -allreduce_max(grid, [_most(-height.values, points) for height in heights])
         return tuple(int(n) for n in np.clip(np.floor(lowest - margin), least, tops))
 
-    if not anywhere(grid, [share.values.any()])[0]:
+    if not allreduce_any(grid, [share.values.any()])[0]:
         return {}
     finest = coarsest_for(share.values > 0, 0, (0,) * grid.ndim)
     chosen = [finest]
     while True:
-        parts, taken = {}, share.holding(np.zeros((1,) * grid.ndim))
+        parts, taken = {}, share.with_values(np.zeros((1,) * grid.ndim))
         for levels in sorted(chosen, key=lambda levels: (sum(levels), levels), reverse=True):
             ramps = [
-                height.holding(np.clip((height.values - level) / _RAMP, 0, 1))
+                height.with_values(np.clip((height.values - level) / _RAMP, 0, 1))
                 for height, level, base in zip(heights, levels, finest, strict=True)
                 if level > base
             ]
-            fit = Compact.combined(
+            fit = Compact.combine_fields(
                 lambda s, *r: reduce(np.minimum, r, np.ones_like(s)), share, *ramps
             )
-            fit = fit.holding(fit.values**2 * (3 - 2 * fit.values))
-            part = Compact.combined(lambda s, f, t: s * np.maximum(f - t, 0), share, fit, taken)
-            taken = Compact.combined(np.maximum, fit, taken)
-            if anywhere(grid, [part.values.any()])[0]:
+            fit = fit.with_values(fit.values**2 * (3 - 2 * fit.values))
+            part = Compact.combine_fields(
+                lambda s, f, t: s * np.maximum(f - t, 0), share, fit, taken
+            )
+            taken = Compact.combine_fields(np.maximum, fit, taken)
+            if allreduce_any(grid, [part.values.any()])[0]:
                 parts[levels] = part
         candidates = (
             (levels, (part.values > 0) & (height.values >= min(level + excess, top + 1)))
@@ -156,7 +158,7 @@ def _blend(
             if level < top
         )
         for levels, too_fine in candidates:
-            if anywhere(grid, [too_fine.any()])[0]:
+            if allreduce_any(grid, [too_fine.any()])[0]:
                 chosen.append(coarsest_for(too_fine, _RAMP, levels))
                 break
         else:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpccov.covariance.static.terms import Recipe, Term
+from hpccov.covariance.static.terms import FilterSettings, Term
 from hpccov.filters.multigrid.hierarchy import Hierarchy, Levels, descent
 from hpccov.filters.multigrid.separable_field import Scale
 from hpccov.filters.multigrid.transfer import Transfer
@@ -36,7 +36,12 @@ class Multigrid:
     """Applies G and Gᵀ in place, to the arrays that `arrays` hands out."""
 
     def __init__(
-        self, recipe: Recipe, hierarchy: Hierarchy, terms: Sequence[Term], scale: Scale, holes: bool
+        self,
+        recipe: FilterSettings,
+        hierarchy: Hierarchy,
+        terms: Sequence[Term],
+        scale: Scale,
+        holes: bool,
     ) -> None:
         self._recipe, self._scale = recipe, scale
         self._filters = [term.filter for term in terms]

@@ -18,7 +18,7 @@ from hpccov.shapes.matern_fit import profiles
 _LENGTHS = np.linspace(0.05, 1.5, 30)
 
 
-def resized(cells: np.ndarray, method: str, order: int, ndim: int) -> np.ndarray:
+def resize_narrow_axes(cells: np.ndarray, method: str, order: int, ndim: int) -> np.ndarray:
     """Return correlations' tensors, in squared cells, with each narrow axis rescaled."""
     lengths = np.sqrt(np.abs(np.diagonal(cells, 0, -2, -1)))
     factors = np.interp(lengths, _LENGTHS, _factors(method, order, min(ndim, 2)))

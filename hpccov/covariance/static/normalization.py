@@ -13,13 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpccov.compiling.jit import compiled
+from hpccov.compiling.jit import compile_loop
 from hpccov.covariance.static.generations import widest_moments
 from hpccov.covariance.static.terms import Term
 from hpccov.filters.multigrid.hierarchy import Hierarchy, Levels, descent
 from hpccov.filters.multigrid.separable_field import Scale
 from hpccov.filters.multigrid.transfer import Transfer
-from hpccov.grid.coefficients import Compact, collapsed_partition, largest
+from hpccov.grid.coefficients import Compact, allreduce_max, collapsed_partition
 from hpccov.grid.noise import random_signs
 from hpccov.parallel.overlap import complete
 
@@ -120,7 +120,7 @@ class _Factor:
         # All the interpolations together reach less than four coarse cells.
         reach = np.add(self._filter.reach, term.lobes.reach if term.lobes else 0)
         self._footprint = np.minimum(2 * reach + np.where(own, 8, 1), self._grid.shape)
-        busy = int(largest(self._grid, [prod(self._target.local_shape)])[0])
+        busy = int(allreduce_max(self._grid, [prod(self._target.local_shape)])[0])
         self._batch = 4 * int(np.clip(_BATCH_VALUES // (4 * max(busy, 1)), 1, 16))
 
     def variance(self, noise: np.ndarray, demand: Demand) -> Compact:
@@ -148,7 +148,7 @@ class _Factor:
         if demand.number is not None and len(self._axes) == self._grid.ndim:
             # The terms' errors add in squares, so one with a small share may be less exact.
             scale = np.maximum(scale, np.sqrt(scale))
-        scale += 1e-3 * largest(self._grid, [scale.max(initial=0)])[0] + 1e-300
+        scale += 1e-3 * allreduce_max(self._grid, [scale.max(initial=0)])[0] + 1e-300
         while self._error(scale, teeth, self._periods(gaps), widths) > demand.tolerance:
             gaps = 1.06 * gaps + 0.3
         return self._periods(gaps)
@@ -232,10 +232,10 @@ class _Factor:
         # Against exact variances this comes to 1.3 to 8 times the true error. The long tails of
         # diffusion overlap in more probes.
         safety = 3.2 if self._term.recipe.method == "diffusion" else 1.6
-        return float(safety * largest(self._grid, [worst])[0] * np.sqrt(overlapping))
+        return float(safety * allreduce_max(self._grid, [worst])[0] * np.sqrt(overlapping))
 
 
-@compiled(counts_references=False)
+@compile_loop(counts_references=False)
 def _add_squares(fields: np.ndarray, total: np.ndarray) -> None:
     for start in range(0, len(total), 2048):
         part = total[start : start + 2048]

@@ -9,29 +9,29 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from hpccov.covariance.static.normalization import Demand, variance
-from hpccov.covariance.static.terms import METHODS, Recipe, Term, terms_of
+from hpccov.covariance.static.terms import METHODS, FilterSettings, Term, terms_of
 from hpccov.errors import InputError, float_type, one_of, real_array, require, whole_number
 from hpccov.filters.arguments import spacing_squared
 from hpccov.filters.multigrid.hierarchy import Hierarchy
 from hpccov.filters.multigrid.separable_field import Scale, reciprocal
-from hpccov.filters.multigrid.transfer import averaged
+from hpccov.filters.multigrid.transfer import average_onto
 from hpccov.grid.coefficients import Compact
 from hpccov.grid.grid import Grid, require_grid
 from hpccov.parallel.memory import require_memory
 from hpccov.parallel.scratch import Scratch
 from hpccov.shapes.gaussian import Component, Shape
 
-Progress = Callable[[str, int, int], None]
+ProgressCallback = Callable[[str, int, int], None]
 
 # An error in a term's own variance moves only the shares of a mixture, and is averaged first.
 _SHARE_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True)
-class Model:
+class Setup:
     """All that a saved covariance holds."""
 
-    recipe: Recipe
+    recipe: FilterSettings
     hierarchy: Hierarchy
     terms: list[Term]
     normalization: Scale
@@ -54,8 +54,8 @@ def build_model(
     mask: ArrayLike | None,
     dtype: DTypeLike,
     tolerance: float | None,
-    progress: Progress | None,
-) -> Model:
+    progress: ProgressCallback | None,
+) -> Setup:
     """Check the arguments of `Covariance`, and do its set-up. Collective."""
     require_grid(grid)
     with grid.checking():
@@ -77,7 +77,7 @@ def build_model(
     grid.require_same("the numbers of Gaussians in the shape", len(components))
 
     _refuse_what_cannot_fit(grid, components)
-    recipe = Recipe(grid, *settings, Compact.of(grid, present), Scratch())
+    recipe = FilterSettings(grid, *settings, Compact.of(grid, present), Scratch())
     hierarchy, terms = terms_of(recipe, components)
     if tolerance is None:
         coupled = (
@@ -89,9 +89,9 @@ def build_model(
     total = _weigh(
         terms, hierarchy, len(components), float(tolerance), progress or (lambda *_: None)
     )
-    normalization = total.mapped(lambda values: reciprocal(np.sqrt(values)))
+    normalization = total.map_factors(lambda values: reciprocal(np.sqrt(values)))
     aspect = Compact.of(grid, _second_moment(grid, components), trailing=2)
-    return Model(
+    return Setup(
         recipe, hierarchy, terms, normalization, Compact.of(grid, spread), aspect, float(tolerance)
     )
 
@@ -131,7 +131,7 @@ def _weigh(
     hierarchy: Hierarchy,
     gaussians: int,
     tolerance: float,
-    progress: Progress,
+    progress: ProgressCallback,
 ) -> Scale:
     """Turn each term's share of the variance into its W, and return the variance of their sum."""
     if len(terms) == 1:
@@ -148,10 +148,10 @@ def _weigh(
             demand = Demand(_SHARE_TOLERANCE, partial(progress, f"weighing {which}"))
             fine = variance(term, hierarchy, demand)
             column, plane = (
-                averaged(f, hierarchy, term.levels) for f in (fine.upright, fine.plane)
+                average_onto(f, hierarchy, term.levels) for f in (fine.upright, fine.plane)
             )
             unit = Scale(column.values, plane)
-        term.weight = share * unit.mapped(reciprocal)
+        term.weight = share * unit.map_factors(reciprocal)
         demand = Demand(tolerance, partial(progress, f"normalizing {which}"), number)
         own = variance(term, hierarchy, demand)
         total = own if total is None else total + own

@@ -18,7 +18,7 @@ from hpccov.operator import Operator, Space
 from hpccov.parallel.failure import together
 from hpccov.parallel.finite import require_finite
 from hpccov.parallel.overlap import complete
-from hpccov.parallel.scratch import fresh
+from hpccov.parallel.scratch import allocate_output
 
 
 class Controls(Space):
@@ -75,12 +75,12 @@ class SquareRoot(Operator):
     def __init__(self, space: Grid, multigrid: Multigrid, terms: Sequence[Term]) -> None:
         self._multigrid, self._terms, self._ndim = multigrid, terms, space.ndim
         self._dtype, self._scratch = terms[0].recipe.dtype, terms[0].recipe.scratch
-        self._roots = [term.weight.mapped(np.sqrt) for term in terms]
+        self._roots = [term.weight.map_factors(np.sqrt) for term in terms]
         self.domain: Controls = Controls([(term.parts, term.grid) for term in terms])
         self.codomain = space
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
-        out = fresh(x.shape[:-1] + self.codomain.local_shape, self._dtype)
+        out = allocate_output(x.shape[:-1] + self.codomain.local_shape, self._dtype)
         arrays = self._multigrid.arrays(out)
         stacks = self.domain.stacks(x)
         for term, root, part, stack in zip(

@@ -14,8 +14,8 @@ from mpi4py import MPI
 from numpy.typing import DTypeLike
 
 from hpccov import __version__
-from hpccov.covariance.static.setup import Model
-from hpccov.covariance.static.terms import Recipe, Term
+from hpccov.covariance.static.setup import Setup
+from hpccov.covariance.static.terms import FilterSettings, Term
 from hpccov.errors import InputError, float_type, require
 from hpccov.filters.multigrid.hierarchy import Hierarchy
 from hpccov.filters.multigrid.separable_field import Scale
@@ -32,7 +32,7 @@ FORMAT_VERSION = 1
 _SAME_SPACING = 1e-3
 
 
-def save(model: Model, path: str | PathLike[str], notes: dict[str, Any]) -> None:
+def save(model: Setup, path: str | PathLike[str], notes: dict[str, Any]) -> None:
     recipe, grid = model.recipe, model.recipe.grid
     fields = dict(_fields(model))
     settings = {
@@ -70,7 +70,7 @@ def save(model: Model, path: str | PathLike[str], notes: dict[str, Any]) -> None
             hdf5.reserve(file, name, (*sizes, *field.values.shape[grid.ndim :]), dtype)
 
     tile = grid.partition.tile_of(grid.comm.rank)
-    with hdf5.writing(path, grid.comm, define) as file:
+    with hdf5.create_file(path, grid.comm, define) as file:
         for name, field in fields.items():
             box, values = _box(field.grid, field.varies), field.values
             if any(t and not flag for t, flag in zip(tile, field.varies, strict=True)):
@@ -78,7 +78,7 @@ def save(model: Model, path: str | PathLike[str], notes: dict[str, Any]) -> None
             file.write(name, box, values)
 
 
-def _fields(model: Model) -> Iterator[tuple[str, Compact]]:
+def _fields(model: Setup) -> Iterator[tuple[str, Compact]]:
     grid = model.recipe.grid
     for axis, spacing in enumerate(grid.spacing):
         yield f"spacing/{axis}", Compact.of(grid, spacing)
@@ -105,11 +105,11 @@ def load(
     comm: MPI.Intracomm | None,
     wanted: Grid | None,
     dtype: DTypeLike | None,
-) -> tuple[Model, dict[str, Any]]:
+) -> tuple[Setup, dict[str, Any]]:
     if wanted is not None:
         require_grid(wanted)
     comm = communicator(comm) if wanted is None else wanted.comm
-    with hdf5.reading(path, comm) as file:
+    with hdf5.open_file(path, comm) as file:
         settings, notes = file.inspect(lambda opened: _header(path, opened))
 
         def read(name: str, grid: Grid) -> Compact:
@@ -133,12 +133,12 @@ def load(
             _refuse_other_grid(path, grid, wanted)
         present = read("mask", grid)
         precision = float_type(settings["dtype"] if dtype is None else dtype)
-        recipe = Recipe(
+        recipe = FilterSettings(
             grid,
             settings["method"],
             settings["order"],
             precision,
-            present.holding(present.values > 0),
+            present.with_values(present.values > 0),
             Scratch(),
         )
         hierarchy, terms = Hierarchy(grid.partition, tuple(settings["thinnest"])), []
@@ -161,7 +161,7 @@ def load(
             if f"{group}/helmholtz" in settings["varies"]:
                 terms[-1].helmholtz = read(f"{group}/helmholtz", own)
         rest = read_scale("normalization", grid), read("std", grid), read("aspect", grid)
-    return Model(recipe, hierarchy, terms, *rest, settings["tolerance"]), notes
+    return Setup(recipe, hierarchy, terms, *rest, settings["tolerance"]), notes
 
 
 def _header(path: str | PathLike[str], file: Any) -> tuple[dict[str, Any], dict[str, Any]]:

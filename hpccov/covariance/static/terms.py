@@ -14,7 +14,7 @@ from hpccov.covariance.static.diffusion_terms import (
     with_steps,
 )
 from hpccov.covariance.static.generations import Layer, cells_per_length, layers, widest_moments
-from hpccov.covariance.static.narrow_kernels import resized
+from hpccov.covariance.static.narrow_kernels import resize_narrow_axes
 from hpccov.covariance.static.uneven_spacing import for_uneven_spacing
 from hpccov.filters.arguments import spacing_squared
 from hpccov.filters.as_sweeps import Wrapped
@@ -22,7 +22,7 @@ from hpccov.filters.line.kernels import half_span
 from hpccov.filters.line.sweeps import Block, DibetaSweeps, blocks_of
 from hpccov.filters.multigrid.hierarchy import Hierarchy, Levels, ladders_of
 from hpccov.filters.multigrid.separable_field import Scale
-from hpccov.filters.multigrid.transfer import averaged
+from hpccov.filters.multigrid.transfer import average_onto
 from hpccov.grid.coefficients import Compact
 from hpccov.grid.grid import Grid
 from hpccov.parallel.scratch import Scratch
@@ -39,7 +39,7 @@ _FINER = 1.5
 
 
 @dataclass(frozen=True)
-class Recipe:
+class FilterSettings:
     """What all the terms of a covariance have in common."""
 
     grid: Grid
@@ -54,7 +54,7 @@ class Recipe:
 class Term:
     """A filter on a generation, with the variance W of the noise that it smooths."""
 
-    recipe: Recipe
+    recipe: FilterSettings
     levels: Levels
     blocks: list[Block]
     weight: Scale
@@ -71,7 +71,7 @@ class Term:
         recipe = self.recipe
         if recipe.method == "line":
             return self.sweeps(self.grid, self.blocks)
-        tensor = assembled(self.blocks)
+        tensor = assemble_tensor(self.blocks)
         if recipe.method == "stretched":
             from hpccov.filters.line.stretched import StretchedFilter
 
@@ -98,7 +98,7 @@ class Term:
         """Return the second moment of P C Cᵀ Pᵀ, in the generation's cells."""
         rungs = zip(hierarchy.ladders, self.levels, strict=True)
         spread = [a.spread(n) / a.step(n) ** 2 * (a.sizes[n] > 1) for a, n in rungs]
-        return 2 * (assembled(self.blocks) + np.diag(spread))
+        return 2 * (assemble_tensor(self.blocks) + np.diag(spread))
 
     @cached_property
     def lobes(self) -> Any:
@@ -117,7 +117,9 @@ class Term:
         return self.lobes.parts if self.lobes else 1
 
 
-def terms_of(recipe: Recipe, components: Sequence[Component]) -> tuple[Hierarchy, list[Term]]:
+def terms_of(
+    recipe: FilterSettings, components: Sequence[Component]
+) -> tuple[Hierarchy, list[Term]]:
     """Return the terms, each weighted by its share of the variance. Collective."""
     grid, ladders = recipe.grid, ladders_of(recipe.grid.partition)
     parts = []
@@ -127,7 +129,9 @@ def terms_of(recipe: Recipe, components: Sequence[Component]) -> tuple[Hierarchy
         least_cells = cells_per_length(recipe.method, recipe.order)
         if component.fitted:
             settings = recipe.method, recipe.order, grid.ndim
-            blocks = [(axes, t.holding(resized(t.values, *settings))) for axes, t in blocks]
+            blocks = [
+                (axes, t.with_values(resize_narrow_axes(t.values, *settings))) for axes, t in blocks
+            ]
         if component.fitted or component.helmholtz is not None:
             least_cells *= _FINER
         divided = layers(blocks, share, ladders, least_cells)
@@ -144,14 +148,14 @@ def terms_of(recipe: Recipe, components: Sequence[Component]) -> tuple[Hierarchy
 
 
 def _term(
-    recipe: Recipe, hierarchy: Hierarchy, component: Component, steps: float, layer: Layer
+    recipe: FilterSettings, hierarchy: Hierarchy, component: Component, steps: float, layer: Layer
 ) -> Term:
     levels = layer.levels
-    blocks = [(axes, averaged(tensor, hierarchy, levels)) for axes, tensor in layer.blocks]
-    weight = Scale.of(averaged(layer.share, hierarchy, levels))
+    blocks = [(axes, average_onto(tensor, hierarchy, levels)) for axes, tensor in layer.blocks]
+    weight = Scale.of(average_onto(layer.share, hierarchy, levels))
     term = Term(recipe, levels, blocks, weight, steps)
     if component.helmholtz is not None:
-        strength = averaged(Compact.of(recipe.grid, component.helmholtz), hierarchy, levels)
+        strength = average_onto(Compact.of(recipe.grid, component.helmholtz), hierarchy, levels)
         aspect = term.correlation_aspect(hierarchy)
         term.helmholtz = Compact.of(
             term.grid, strength.values[..., None, None] * aspect, trailing=2
@@ -159,7 +163,7 @@ def _term(
     return term
 
 
-def _cell_blocks(recipe: Recipe, aspect: np.ndarray) -> list[Block]:
+def _cell_blocks(recipe: FilterSettings, aspect: np.ndarray) -> list[Block]:
     grid, spacing = recipe.grid, list(recipe.grid.spacing)
     longest = np.full(grid.ndim, _ENDLESS)
     if recipe.method == "diffusion":
@@ -181,7 +185,7 @@ def _cell_blocks(recipe: Recipe, aspect: np.ndarray) -> list[Block]:
     return blocks
 
 
-def assembled(blocks: Sequence[Block]) -> np.ndarray:
+def assemble_tensor(blocks: Sequence[Block]) -> np.ndarray:
     """Return the whole tensor that `blocks` are the parts of."""
     d = blocks[0][1].grid.ndim
     tensor = np.zeros((*np.broadcast_shapes(*(part.values.shape[:d] for _, part in blocks)), d, d))

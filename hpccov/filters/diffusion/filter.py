@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 from scipy.fft import dct
 
 from hpccov.errors import InputError, real_array
-from hpccov.filters.arguments import as_rows, cell_aspect, filled, flat_strides, interior
+from hpccov.filters.arguments import as_rows, cell_aspect, fill_block, flat_strides, interior
 from hpccov.filters.diffusion.loops import recur
-from hpccov.grid.coefficients import largest
+from hpccov.grid.coefficients import allreduce_max
 from hpccov.grid.grid import Grid
 from hpccov.grid.halo import Halo
 from hpccov.operator import Operator
@@ -49,7 +49,7 @@ class DiffusionFilter(Operator):
         self.domain = self.codomain = grid.with_holes(~present)
         self._present = present
         tensor = tensor * present[..., None, None] if not present.all() else tensor
-        sizes = largest(grid, np.abs(tensor).max(axis=tuple(range(grid.ndim)), initial=0))
+        sizes = allreduce_max(grid, np.abs(tensor).max(axis=tuple(range(grid.ndim)), initial=0))
         linked = (sizes > 0) & np.outer(*[np.array(grid.shape) > 1] * 2)
 
         exchanged = (np.array(grid.partition.tiles) > 1) | grid.periodic
@@ -72,7 +72,7 @@ class DiffusionFilter(Operator):
         )
 
     def _padded(self, coefficient: np.ndarray) -> np.ndarray:
-        return self._halo._forward(filled(self.grid, coefficient)).reshape(-1)
+        return self._halo._forward(fill_block(self.grid, coefficient)).reshape(-1)
 
     def _strides(self) -> np.ndarray:
         return flat_strides(self._halo.codomain.local_shape)
@@ -88,9 +88,9 @@ class DiffusionFilter(Operator):
         for stride in self._strides()[linked.diagonal()]:
             for shift in (stride, -stride):
                 np.maximum(least, np.roll(volume, shift) / 8, out=least)
-        return self._refreshed(least * (volume > 0))
+        return self._refresh_pads(least * (volume > 0))
 
-    def _refreshed(self, padded: np.ndarray) -> np.ndarray:
+    def _refresh_pads(self, padded: np.ndarray) -> np.ndarray:
         """Return flat padded fields with their pads taken anew from their owners."""
         blocks = padded.reshape(*padded.shape[:-1], *self._halo.codomain.local_shape)
         return self._halo._forward(blocks[self._inner]).reshape(padded.shape)
@@ -127,7 +127,9 @@ class DiffusionFilter(Operator):
                 links[b, b, 0] += np.roll(term, min(to_b, 0))
                 links[a, b, -sa * sb] -= np.roll(term, to_b if sa > 0 else to_a)
         offsets = np.array([strides[a] + turn * strides[b] for a, b, turn in links], np.int64)
-        return offsets, self._refreshed(np.reshape(list(links.values()), (len(links), volume.size)))
+        return offsets, self._refresh_pads(
+            np.reshape(list(links.values()), (len(links), volume.size))
+        )
 
     def _highest_eigenvalue(self, volume: np.ndarray) -> float:
         """Return Gershgorin's bound on the spectrum of -∇·κ∇."""
@@ -138,7 +140,7 @@ class DiffusionFilter(Operator):
                 others += np.abs(side)
         bound = (diagonal + others) / np.where(volume > 0, volume, np.inf)
         inner = bound.reshape(self._halo.codomain.local_shape)[self._inner]
-        return max(float(largest(self.grid, [inner.max(initial=0)])[0]), 1e-30)
+        return max(float(allreduce_max(self.grid, [inner.max(initial=0)])[0]), 1e-30)
 
     def _diffuse(self, x: np.ndarray) -> np.ndarray:
         """Sum the series by Clenshaw's recurrence."""
@@ -148,7 +150,7 @@ class DiffusionFilter(Operator):
         # The last pass is c₀ x + t b' - b: the same rule with all but b halved.
         terms = np.append(self._series[:0:-1], 2 * self._series[0])
         for start in range(0, len(terms), self._burst):
-            state = self._refreshed(state) if start else state
+            state = self._refresh_pads(state) if start else state
             burst = terms[start : start + self._burst]
             last = start + self._burst >= len(terms)
             recur(source, state, start, burst, last, self._offsets, self._links, self._gain)

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from hpccov.compiling.jit import compiled
+from hpccov.compiling.jit import compile_loop
 
 _CHUNK = 1024
 # Passes that advance through a field together, so that most of them find it in the cache.
 _FUSED = 8
 
 
-@compiled()
+@compile_loop()
 def recur(
     source: np.ndarray,
     state: np.ndarray,
@@ -51,7 +51,7 @@ def recur(
                         b[i] = term * x[i] + double * (here[i] + scale[i] * flux[i]) - b[i]
 
 
-@compiled(counts_references=False)
+@compile_loop(counts_references=False)
 def _fluxes(
     values: np.ndarray, first: int, offsets: np.ndarray, links: np.ndarray, flux: np.ndarray
 ) -> None:

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from hpccov.compiling.jit import writable
+from hpccov.compiling.jit import as_writable
 from hpccov.filters.line.loops import sweep_fields
 from hpccov.filters.line.program import Stage, program_of
 from hpccov.grid.coefficients import Compact
 from hpccov.grid.exchange_plan import halo_windows
 from hpccov.grid.grid import Grid
-from hpccov.grid.window_exchange import Exchange
+from hpccov.grid.window_exchange import WindowExchange
 from hpccov.parallel.overlap import Steps
 from hpccov.parallel.scratch import Scratch
 from hpccov.parallel.threads import in_threads, share, threads_for
@@ -56,7 +56,7 @@ class Chain:
         self._dtype, self._scratch = dtype, scratch
         self._fold = min(sweep.batch_axes(present) for sweep in sweeps)
         self.widths = tuple(int(w) for w in np.sum([sweep.reach for sweep in sweeps], axis=0))
-        self.exchange = Exchange(
+        self.exchange = WindowExchange(
             grid, halo_windows(grid.partition, self.widths, trimmed=True), scratch
         )
         mask = self._spread_out(present)
@@ -99,7 +99,7 @@ class Chain:
         # Threads take whole fields if there are enough, since bands of rows must overlap.
         bands = max(min(threads // fields, (rows[1] - rows[0]) // (2 * program.lags[-1] + 8)), 1)
         teams = min(threads, fields)
-        source, target = writable(x).reshape(-1), out.reshape(-1)
+        source, target = as_writable(x).reshape(-1), out.reshape(-1)
         if bands > 1 and np.may_share_memory(x, out):
             source = self._scratch.take("unaliased", (x.size,), self._dtype)
             source[...] = target
@@ -120,5 +120,5 @@ class Chain:
         return (filler,) * (4 - len(kept)) + kept
 
     def _spread_out(self, field: Compact) -> np.ndarray:
-        window = field.widened(self.widths)
-        return writable(np.ascontiguousarray(window)).reshape(self._four(window.shape, 1))
+        window = field.add_halos(self.widths)
+        return as_writable(np.ascontiguousarray(window)).reshape(self._four(window.shape, 1))

@@ -9,7 +9,7 @@ from hpccov.filters.as_sweeps import Wrapped
 from hpccov.filters.inplace import InPlaceOperator
 from hpccov.filters.line.polyads import COLOURS
 from hpccov.filters.line.sweeps import DibetaSweeps, blocks_of
-from hpccov.grid.coefficients import Compact, anywhere
+from hpccov.grid.coefficients import Compact, allreduce_any
 from hpccov.grid.grid import Grid, require_grid
 from hpccov.parallel.overlap import Steps
 from hpccov.parallel.scratch import Scratch
@@ -41,7 +41,7 @@ class LineFilter(InPlaceOperator):
         grid.require_same("order, kernel and dtype", (self.order, kernel, self.dtype))
         tensor, present = cell_aspect(grid, aspect, mask)
         self.grid = grid
-        self._holes = ~present if anywhere(grid, [not present.all()])[0] else None
+        self._holes = ~present if allreduce_any(grid, [not present.all()])[0] else None
         self.domain = self.codomain = grid if self._holes is None else grid.with_holes(self._holes)
         self._sweeps: DibetaSweeps | Wrapped
         if kernel == "stretched":

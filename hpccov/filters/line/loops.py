@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from hpccov.compiling.jit import compiled, inlined
+from hpccov.compiling.jit import compile_loop, inline_loop
 from hpccov.compiling.simd import clear, copy
 from hpccov.filters.line.records import EXTENT, IS_FOREIGN, OFFSET, START
 from hpccov.filters.line.taps import sweep_step
 
 
-@inlined
+@inline_loop
 def _row(program: Any, ring: int, y: int) -> int:
     return program.rows[np.uintp(ring * program.ring_rows + program.row_margin + y)]
 
 
-@inlined
+@inline_loop
 def _rows_from(program: Any, array: np.ndarray, first_field: int, rows: int) -> Any:
     """Return what `sweep_step` needs to fetch the rows of a block that lie `rows` further on."""
     own = program.pieces[0]
@@ -28,7 +28,7 @@ def _rows_from(program: Any, array: np.ndarray, first_field: int, rows: int) -> 
     return array, first_field * size + rows * own[EXTENT + 3], size
 
 
-@compiled(counts_references=False)
+@compile_loop(counts_references=False)
 def _move_rows(
     program: Any,
     ring: int,
@@ -61,7 +61,7 @@ def _move_rows(
                             copy(array, outside, rings, inside, nx)
 
 
-@compiled(counts_references=False)
+@compile_loop(counts_references=False)
 def _forward(
     program: Any,
     source: np.ndarray,
@@ -91,7 +91,7 @@ def _forward(
         _move_rows(program, last, done[0], done[1], rings, fields, target, foreign, False)
 
 
-@compiled(counts_references=False)
+@compile_loop(counts_references=False)
 def _backward(
     program: Any,
     source: np.ndarray,
@@ -131,7 +131,7 @@ def _backward(
         )
 
 
-@compiled(counts_references=False)
+@compile_loop(counts_references=False)
 def sweep_fields(
     program: Any,
     transposed: bool,

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpccov.compiling.jit import compiled, inlined, writable
+from hpccov.compiling.jit import as_writable, compile_loop, inline_loop
 from hpccov.errors import PointError
 from hpccov.filters.line.cones import DENOMINATOR, cones
 from hpccov.shapes.gaussian import checked_aspect
@@ -33,7 +33,7 @@ def polyad(aspect: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     d = tensor.shape[-1]
     codes, weights = packed_polyad(tensor)
     order = np.array(COLOURS[d]) - 1
-    directions = unpacked(np.moveaxis(codes[order], 0, -1))[..., 4 - d :]
+    directions = unpack_directions(np.moveaxis(codes[order], 0, -1))[..., 4 - d :]
     return directions.astype(np.int64), np.ascontiguousarray(np.moveaxis(weights[order], 0, -1))
 
 
@@ -41,12 +41,14 @@ def packed_polyad(tensor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return packed directions and weights, `(2**d - 1, ...)`, with colours in binary order."""
     d, lead = tensor.shape[-1], tensor.shape[:-2]
     if d == 1:
-        return np.broadcast_to(packed((1,)), (1, *lead)), np.maximum(tensor[None, ..., 0, 0], 0)
-    flat = writable(np.ascontiguousarray(tensor)).reshape(-1, d * d)
+        return np.broadcast_to(pack_directions((1,)), (1, *lead)), np.maximum(
+            tensor[None, ..., 0, 0], 0
+        )
+    flat = as_writable(np.ascontiguousarray(tensor)).reshape(-1, d * d)
     # Rows a whole number of pages apart would all fall on one cache set.
     codes = np.empty((2**d - 1, len(flat) // 512 * 512 + 520), np.int64)
     weights = np.empty(codes.shape)
-    plain = packed(np.arange(1, 2**d)[:, None] >> np.arange(d)[::-1] & 1).copy()
+    plain = pack_directions(np.arange(1, 2**d)[:, None] >> np.arange(d)[::-1] & 1).copy()
     stuck = _reduce(flat, tuple(range(d)), *cones(d), plain, codes, weights)
     if stuck >= 0:
         raise PointError(
@@ -58,7 +60,7 @@ def packed_polyad(tensor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return codes[:, : len(flat)].reshape(shape), weights[:, : len(flat)].reshape(shape)
 
 
-def packed(direction: ArrayLike) -> np.ndarray:
+def pack_directions(direction: ArrayLike) -> np.ndarray:
     """Return directions `(..., d)` as int64 codes: four int16, x last."""
     steps = np.asarray(direction)
     digits = np.zeros((*steps.shape[:-1], 4), np.int16)
@@ -66,12 +68,12 @@ def packed(direction: ArrayLike) -> np.ndarray:
     return digits.view(np.int64)[..., 0]
 
 
-def unpacked(codes: np.ndarray) -> np.ndarray:
+def unpack_directions(codes: np.ndarray) -> np.ndarray:
     """Return int64 codes as int16 directions `(..., 4)`."""
     return np.ascontiguousarray(codes)[..., None].view(np.int16).reshape(*np.shape(codes), 4)
 
 
-@compiled()
+@compile_loop()
 def _reduce(
     tensors: np.ndarray,
     axes: tuple[int, ...],
@@ -138,7 +140,7 @@ def _reduce(
     return -1
 
 
-@inlined
+@inline_loop
 def _weigh(
     tensors: np.ndarray, n: int, d: int, count: int, maps: np.ndarray, weight: np.ndarray
 ) -> None:
@@ -151,7 +153,7 @@ def _weigh(
         weight[k] = total / DENOMINATOR
 
 
-@inlined
+@inline_loop
 def _describe(
     d: int,
     lines: np.ndarray,
@@ -185,7 +187,7 @@ def _describe(
     return True
 
 
-@inlined
+@inline_loop
 def _settle_frames(weight: np.ndarray, slack: np.ndarray, trace: float, colour: np.ndarray) -> int:
     """Empty two of twelve lines, or return the facet that the tensor lies beyond.
 

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpccov.errors import whole_number
-from hpccov.filters.arguments import as_rows, cell_aspect, filled, flat_strides, interior
+from hpccov.filters.arguments import as_rows, cell_aspect, fill_block, flat_strides, interior
 from hpccov.filters.line.polyads import polyad
 from hpccov.filters.line.stretched_loops import MOST_ORDER, UNIT, sweep, trace_lines
-from hpccov.grid.coefficients import largest
+from hpccov.grid.coefficients import allreduce_max
 from hpccov.grid.grid import Grid
 from hpccov.grid.halo import Halo
 from hpccov.operator import Operator
@@ -41,7 +41,7 @@ class StretchedFilter(Operator):
         for colour in range(weights.shape[-1]):
             spans = half_span(weights[..., colour], self.order)
             cells = np.ceil(spans - 0.5)[..., None] * np.abs(directions[..., colour, :])
-            widths = largest(grid, cells.reshape(-1, grid.ndim).max(axis=0, initial=0))
+            widths = allreduce_max(grid, cells.reshape(-1, grid.ndim).max(axis=0, initial=0))
             if widths.any():
                 line = directions[..., colour, :] * (spans > 0.5)[..., None]
                 self._sweeps.append(_Sweep(grid, line, spans, widths, self.order, self._present))
@@ -75,7 +75,9 @@ class _Sweep:
         present: np.ndarray,
     ) -> None:
         # One step of missing data ends the lines at a closed edge, however wide the kernel.
-        steps = largest(grid, np.abs(directions).reshape(-1, grid.ndim).max(axis=0, initial=0))
+        steps = allreduce_max(
+            grid, np.abs(directions).reshape(-1, grid.ndim).max(axis=0, initial=0)
+        )
         unsplit = np.array(grid.partition.tiles) == 1
         closed = np.where(unsplit, steps, np.maximum(np.minimum(widths, grid.shape), steps))
         pads = np.where(grid.periodic, widths, closed).astype(int).tolist()
@@ -88,11 +90,11 @@ class _Sweep:
         strides = flat_strides(self._halo.codomain.local_shape)
         offsets = np.zeros(self._halo.codomain.local_shape)
         for axis in np.flatnonzero(steps):
-            offsets += strides[axis] * self._halo._forward(filled(grid, directions[..., axis]))
-        wet = self._halo._forward(filled(grid, present)) > 0
+            offsets += strides[axis] * self._halo._forward(fill_block(grid, directions[..., axis]))
+        wet = self._halo._forward(fill_block(grid, present)) > 0
         offsets = np.where(wet, np.abs(offsets), -1).astype(np.int64)
         points, starts = trace_lines(offsets.reshape(-1))
-        halves = self._halo._forward(filled(grid, np.ceil(UNIT / (2 * spans)))).reshape(-1)
+        halves = self._halo._forward(fill_block(grid, np.ceil(UNIT / (2 * spans)))).reshape(-1)
         halves = np.where(points < 0, UNIT, halves[points]).astype(np.uint64)
 
         denominator, odd = beta.cumulative_polynomial(order)

@@ -9,7 +9,7 @@ from math import comb
 
 import numpy as np
 
-from hpccov.compiling.jit import compiled
+from hpccov.compiling.jit import compile_loop
 
 UNIT = 2**50
 """Also the half-width of a cell that holds its whole kernel, and so is not smoothed."""
@@ -20,7 +20,7 @@ _DEGREES = range(2 * MOST_ORDER + 2)
 _BINOMIAL = np.array([[comb(q, k) for k in _DEGREES] for q in _DEGREES], np.float64)
 
 
-@compiled()
+@compile_loop()
 def trace_lines(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the flat indices of the points of each line in turn, and where each line starts.
 
@@ -55,7 +55,7 @@ def trace_lines(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return points[:count], starts
 
 
-@compiled()
+@compile_loop()
 def sweep(
     source: np.ndarray,
     result: np.ndarray,
@@ -112,7 +112,7 @@ def sweep(
                         out[at[j]] = sums[j] + (framed[lows[j]] + framed[highs[j]]) / 2
 
 
-@compiled(counts_references=False, fastmath={"contract"})
+@compile_loop(counts_references=False, fastmath={"contract"})
 def _window_sums(
     sources: np.ndarray,
     values: np.ndarray,

@@ -5,13 +5,13 @@ from itertools import groupby
 
 import numpy as np
 
-from hpccov.compiling.jit import writable
+from hpccov.compiling.jit import as_writable
 from hpccov.errors import InputError
 from hpccov.filters.line import kernels as dibeta
 from hpccov.filters.line import tables as sweep_tables
 from hpccov.filters.line.chain import Chain, Sweep
-from hpccov.filters.line.polyads import packed, packed_polyad, unpacked
-from hpccov.grid.coefficients import Compact, anywhere, largest
+from hpccov.filters.line.polyads import pack_directions, packed_polyad, unpack_directions
+from hpccov.grid.coefficients import Compact, allreduce_any, allreduce_max
 from hpccov.grid.grid import Grid
 from hpccov.parallel.overlap import Steps
 from hpccov.parallel.scratch import Scratch
@@ -62,7 +62,7 @@ def blocks_of(grid: Grid, tensor: np.ndarray) -> list[Block]:
     """Split a block's tensors into independent parts, each stored compactly. Collective."""
     d = grid.ndim
     pairs = [(i, j) for i in range(d) for j in range(i)]
-    coupled = anywhere(grid, [_any(tensor[..., i, j]) for i, j in pairs])
+    coupled = allreduce_any(grid, [_any(tensor[..., i, j]) for i, j in pairs])
     label = list(range(d))
     for (i, j), linked in zip(pairs, coupled, strict=True):
         if linked:
@@ -83,7 +83,7 @@ def _sweeps(grid: Grid, block: Block, order: int, dtype: np.dtype) -> Iterator[S
     axes, tensor = block
     with grid.checking():
         all_codes, all_weights = packed_polyad(tensor.values)
-    heaviest = largest(grid, [weights.max(initial=0) for weights in all_weights])
+    heaviest = allreduce_max(grid, [weights.max(initial=0) for weights in all_weights])
     for digits, (codes, weights) in enumerate(zip(all_codes, all_weights, strict=True), 1):
         if heaviest[digits - 1] == 0:
             continue
@@ -91,17 +91,19 @@ def _sweeps(grid: Grid, block: Block, order: int, dtype: np.dtype) -> Iterator[S
         places = [4 - grid.ndim + axis for axis in axes]
         if places != list(range(4 - len(axes), 4)):
             steps = np.zeros((*codes.shape, 4), np.int16)
-            steps[..., places] = unpacked(codes)[..., 4 - len(axes) :]
-            codes = packed(steps)
+            steps[..., places] = unpack_directions(codes)[..., 4 - len(axes) :]
+            codes = pack_directions(steps)
         tables = dibeta.tables(order, heaviest[digits - 1])
         reach = np.zeros(4, np.int64)
-        sweep_tables.farthest(writable(codes.ravel()), weights.ravel(), tables[0], reach)
+        sweep_tables.extend_reach(as_writable(codes.ravel()), weights.ravel(), tables[0], reach)
         # Nothing lies beyond a closed edge.
         limits = np.where(grid.periodic, np.inf, np.array(grid.shape) - 1)
-        cells = np.minimum(largest(grid, reach[4 - grid.ndim :]), limits)
+        cells = np.minimum(allreduce_max(grid, reach[4 - grid.ndim :]), limits)
         colour = sum((digits >> n & 1) << (grid.ndim - 1 - a) for n, a in enumerate(axes[::-1]))
         sweep_reach = tuple(int(n) for n in cells)
-        yield Sweep(colour, tensor.holding(codes), tensor.holding(weights), sweep_reach, tables)
+        yield Sweep(
+            colour, tensor.with_values(codes), tensor.with_values(weights), sweep_reach, tables
+        )
 
 
 def _refuse_long_kernels(order: int, weight: float, dtype: np.dtype) -> None:

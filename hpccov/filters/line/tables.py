@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpccov.compiling.jit import compiled, inlined
+from hpccov.compiling.jit import compile_loop, inline_loop
 from hpccov.compiling.simd import lanes, opaque
 from hpccov.filters.line.records import (
     ADDS,
@@ -20,7 +20,7 @@ from hpccov.filters.line.records import (
     STEP,
 )
 
-Point = tuple[int, int, int, int]
+Index4 = tuple[int, int, int, int]
 
 
 class Lines(NamedTuple):
@@ -35,12 +35,12 @@ class Lines(NamedTuple):
     moments: np.ndarray
     blends: np.ndarray
     """As `shapes.dibeta.tables` gives them."""
-    shape: Point
+    shape: Index4
     """The window's. It holds all of the grid that the lines of `low` to `high` can reach."""
     tile: Any
     """The (start, stop) of the rank's own block on each axis."""
-    low: Point
-    high: Point
+    low: Index4
+    high: Index4
 
 
 class Tables(NamedTuple):
@@ -53,12 +53,12 @@ class Tables(NamedTuple):
     """The numbers of runs and kernels so far."""
 
 
-@inlined
+@inline_loop
 def _direction(code: int) -> Any:
     return (code << 48) >> 48, (code << 32) >> 48, (code << 16) >> 48, code >> 48
 
 
-@inlined
+@inline_loop
 def _span(weight: float, moments: np.ndarray, guess: int) -> int:
     """Return the h with m_h ≤ weight < m_(h+1)."""
     while moments[np.uintp(guess)] > weight:
@@ -68,8 +68,8 @@ def _span(weight: float, moments: np.ndarray, guess: int) -> int:
     return guess
 
 
-@compiled(counts_references=False)
-def farthest(
+@compile_loop(counts_references=False)
+def extend_reach(
     codes: np.ndarray, weights: np.ndarray, moments: np.ndarray, reach: np.ndarray
 ) -> None:
     """Raise `reach` to the farthest that any line's kernel extends along t, z, y and x."""
@@ -85,8 +85,8 @@ def farthest(
                 reach[axis] = max(reach[axis], span * abs(step))
 
 
-@inlined
-def _index(field: np.ndarray, point: Point) -> Any:
+@inline_loop
+def _index(field: np.ndarray, point: Index4) -> Any:
     """Return the place of a point of the window in a field that may be constant on some axes."""
     nt, nz, ny, nx = field.shape
     t, z, y, x = point
@@ -98,8 +98,8 @@ def _index(field: np.ndarray, point: Point) -> Any:
     )
 
 
-@inlined
-def _room(point: Point, direction: Point, shape: Point, sign: int, most: int) -> int:
+@inline_loop
+def _room(point: Index4, direction: Index4, shape: Index4, sign: int, most: int) -> int:
     """Return how many steps from `point` stay in the window, up to `most`."""
     for axis in range(4):
         step = sign * direction[axis]
@@ -109,8 +109,8 @@ def _room(point: Point, direction: Point, shape: Point, sign: int, most: int) ->
     return most
 
 
-@inlined
-def _mass(lines: Any, point: Point, direction: Point, taps: Any, kernel: Any) -> float:
+@inline_loop
+def _mass(lines: Any, point: Index4, direction: Index4, taps: Any, kernel: Any) -> float:
     """Return the part of a kernel that falls on points with data, within a range of taps."""
     span, inner, outer = kernel
     total, i, stop = 0.0, max(taps[0], -span), min(taps[1], span)
@@ -133,8 +133,8 @@ def _mass(lines: Any, point: Point, direction: Point, taps: Any, kernel: Any) ->
     return total
 
 
-@inlined
-def _write_kernel(lines: Any, first: Point, waiting: int, tables: Any) -> tuple[int, int, int]:
+@inline_loop
+def _write_kernel(lines: Any, first: Index4, waiting: int, tables: Any) -> tuple[int, int, int]:
     """Write the next kernel for those of a vector's `waiting` lanes that share a direction.
 
     Return the direction's code, the reach, and the lanes that are still waiting.
@@ -189,12 +189,12 @@ def _write_kernel(lines: Any, first: Point, waiting: int, tables: Any) -> tuple[
     return code, reach, waiting
 
 
-@inlined
-def _taps(point: Point, direction: Point, shape: Point, most: int) -> tuple[int, int]:
+@inline_loop
+def _taps(point: Index4, direction: Index4, shape: Index4, most: int) -> tuple[int, int]:
     return -_room(point, direction, shape, -1, most), _room(point, direction, shape, 1, most)
 
 
-@inlined
+@inline_loop
 def _repeats(tables: Any) -> bool:
     """Whether the kernel just written equals the one before."""
     width, number = lanes(tables.amplitudes), tables.used[1]
@@ -211,7 +211,7 @@ def _repeats(tables: Any) -> bool:
     return same
 
 
-@inlined
+@inline_loop
 def _append(tables: Any, run: Any, first_of_step: int) -> None:
     """Add a run whose kernel was just written, merging it with the last run where it can."""
     runs, count, repeats = tables.runs, np.uintp(tables.used[0]), _repeats(tables)
@@ -235,8 +235,8 @@ def _append(tables: Any, run: Any, first_of_step: int) -> None:
     tables.used[0] += 1
 
 
-@inlined
-def _in_block(lines: Any, point: Point) -> int:
+@inline_loop
+def _in_block(lines: Any, point: Index4) -> int:
     """Return the flat index that a point of the window has, or would have, in the rank's block."""
     index = 0
     for axis in range(4):
@@ -245,9 +245,9 @@ def _in_block(lines: Any, point: Point) -> int:
     return index
 
 
-@inlined
+@inline_loop
 def _tabulate_row(
-    lines: Any, place: Point, stop: int, strides: Any, tables: Any, first_of_step: int
+    lines: Any, place: Index4, stop: int, strides: Any, tables: Any, first_of_step: int
 ) -> None:
     (t, z, y, start), width = place, lanes(tables.amplitudes)
     uniform = max(lines.weights.shape[3], lines.present.shape[3], lines.wanted.shape[3]) == 1
@@ -283,7 +283,7 @@ def _tabulate_row(
         start += count * width
 
 
-@compiled(counts_references=False)
+@compile_loop(counts_references=False)
 def tabulate(
     lines: Any, lag: int, block: int, chunk: int, strides: Any, tables: Any, first_run: np.ndarray
 ) -> bool:
@@ -309,8 +309,8 @@ def tabulate(
     return True
 
 
-@compiled(counts_references=False)
-def mark_sources(lines: Any, reach: Point, marks: np.ndarray) -> None:
+@compile_loop(counts_references=False)
+def mark_sources(lines: Any, reach: Index4, marks: np.ndarray) -> None:
     """Mark the points of the window that the sweep reads, from outside the rank's own block."""
     span = 1
     for t, z, y in np.ndindex(lines.shape[:3]):
@@ -333,8 +333,8 @@ def mark_sources(lines: Any, reach: Point, marks: np.ndarray) -> None:
                         marks[_index(marks, there)], i = True, opaque(i + 1)
 
 
-@inlined
-def _depths(lines: Any, reach: Point, axis: int) -> tuple[int, int]:
+@inline_loop
+def _depths(lines: Any, reach: Index4, axis: int) -> tuple[int, int]:
     start, stop = lines.tile[axis]
     first = min(start + reach[axis], stop) if start else 0
     return first, stop - reach[axis] * (stop < lines.shape[axis])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hpccov.compiling.jit import inlined
+from hpccov.compiling.jit import inline_loop
 from hpccov.compiling.simd import (
     lanes,
     load,
@@ -36,7 +36,7 @@ from hpccov.filters.line.records import (
 _KERNELS_AHEAD = 24
 
 
-@inlined
+@inline_loop
 def _kernel(program: Any, number: int) -> Any:
     """Return the two amplitudes, h² and (h + 1)²."""
     width = lanes(program.amplitudes)
@@ -46,7 +46,7 @@ def _kernel(program: Any, number: int) -> Any:
     return inner, outer, span * span, (span + 1) * (span + 1)
 
 
-@inlined
+@inline_loop
 def _coefficient(kernel: Any, square: Any, order: int) -> Any:
     """Return the kernel's value at the distance whose `square` is given."""
     inner, outer, inner_square, outer_square = kernel
@@ -54,7 +54,7 @@ def _coefficient(kernel: Any, square: Any, order: int) -> Any:
     return inner * power(narrow, order) + outer * power(wide, order)
 
 
-@inlined
+@inline_loop
 def _gather(
     program: Any, line: Any, kernel: Any, at: int, rings: np.ndarray, fields: Any, order: int
 ) -> Any:
@@ -76,12 +76,12 @@ def _gather(
     return total
 
 
-@inlined
+@inline_loop
 def _add(rings: np.ndarray, at: int, fields: Any, values: Any) -> None:
     store(rings, at, fields, load(rings, at, fields) + values)
 
 
-@inlined
+@inline_loop
 def _spread(
     program: Any,
     line: Any,
@@ -109,7 +109,7 @@ def _spread(
         _add(rings, opaque(program.rows[np.uintp(down)] + behind), fields, part)
 
 
-@inlined
+@inline_loop
 def _spread_along_x(
     program: Any,
     line: Any,
@@ -145,7 +145,7 @@ def _spread_along_x(
             return
 
 
-@inlined
+@inline_loop
 def _runs(
     program: Any,
     transposed: bool,
@@ -198,7 +198,7 @@ def _runs(
             at, number = opaque(at + lanes(rings)), number + (flags >> 1)
 
 
-@inlined
+@inline_loop
 def sweep_step(
     program: Any,
     transposed: bool,

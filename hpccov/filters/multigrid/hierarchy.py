@@ -112,7 +112,7 @@ class Hierarchy:
         edges = []
         for axis, level in enumerate(levels):
             own, size = self.finest.edges[axis], self.ladders[axis].sizes[level]
-            edges.append(_gathered(size, len(own) - 1, self.thinnest[axis]) if level else own)
+            edges.append(_gather_tiles(size, len(own) - 1, self.thinnest[axis]) if level else own)
         return Partition(tuple(edges), self.finest.periodic)
 
 
@@ -126,7 +126,7 @@ def descent(levels: Levels) -> Sequence[Levels]:
     return [levels, *descent(parent_of(levels))] if any(levels) else [levels]
 
 
-def _gathered(size: int, tiles: int, thinnest: int) -> tuple[int, ...]:
+def _gather_tiles(size: int, tiles: int, thinnest: int) -> tuple[int, ...]:
     used = min(max(size // max(thinnest, 1), 1), tiles)
     widths = [0] * tiles
     for n in range(used):

@@ -8,7 +8,7 @@ from math import prod
 
 import numpy as np
 
-from hpccov.compiling.jit import writable
+from hpccov.compiling.jit import as_writable
 from hpccov.filters.multigrid.transfer_loops import Factors, rescale
 from hpccov.grid.coefficients import Compact
 from hpccov.parallel.threads import in_threads, share, threads_for
@@ -41,23 +41,23 @@ class Scale:
 
     def whole(self) -> Compact:
         """Return the product."""
-        return Compact.combined(np.multiply, self.upright, self.plane)
+        return Compact.combine_fields(np.multiply, self.upright, self.plane)
 
     def __mul__(self, other: Scale) -> Scale:
         return Scale(
-            self.column * other.column, Compact.combined(np.multiply, self.plane, other.plane)
+            self.column * other.column, Compact.combine_fields(np.multiply, self.plane, other.plane)
         )
 
-    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> Scale:
+    def map_factors(self, function: Callable[[np.ndarray], np.ndarray]) -> Scale:
         """Apply a function for which f(ab) = f(a) f(b)."""
-        return Scale(function(self.column), self.plane.holding(function(self.plane.values)))
+        return Scale(function(self.column), self.plane.with_values(function(self.plane.values)))
 
     def __add__(self, other: Scale) -> Scale:
         ratio = other.column.max() / (self.column.max() or 1)
         if np.allclose(self.column * ratio, other.column, rtol=1e-13, atol=0):
-            plane = Compact.combined(lambda a, b: a + ratio * b, self.plane, other.plane)
+            plane = Compact.combine_fields(lambda a, b: a + ratio * b, self.plane, other.plane)
             return Scale(self.column, plane)
-        return Scale.of(Compact.combined(np.add, self.whole(), other.whole()))
+        return Scale.of(Compact.combine_fields(np.add, self.whole(), other.whole()))
 
     def factors(self, dtype: np.dtype) -> Factors:
         """Return the arrays that compiled loops take."""
@@ -68,7 +68,7 @@ class Scale:
             first = [*self.plane.varies[:-2], True].index(True)
             planes = np.broadcast_to(self.plane.values, (1,) * first + block[first:])
             flat = (np.ascontiguousarray(part, dtype).reshape(-1) for part in (column, planes))
-            self._factors[dtype] = Factors(*map(writable, flat))
+            self._factors[dtype] = Factors(*map(as_writable, flat))
         return self._factors[dtype]
 
     def multiply(self, x: np.ndarray, out: np.ndarray) -> None:
@@ -76,7 +76,7 @@ class Scale:
         if x.size == 0:
             return
         size, factors = prod(self.plane.grid.local_shape[-2:]), self.factors(x.dtype)
-        source, target, threads = writable(x).reshape(-1), out.reshape(-1), threads_for(x.size)
+        source, target, threads = as_writable(x).reshape(-1), out.reshape(-1), threads_for(x.size)
         in_threads(
             threads, lambda n: rescale(source, target, size, share(x.size, n, threads), factors)
         )

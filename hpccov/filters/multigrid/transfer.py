@@ -5,7 +5,7 @@ from math import prod
 
 import numpy as np
 
-from hpccov.compiling.jit import writable
+from hpccov.compiling.jit import as_writable
 from hpccov.filters.multigrid import transfer_loops as loops
 from hpccov.filters.multigrid.hierarchy import Hierarchy, Levels, descent
 from hpccov.filters.multigrid.separable_field import Scale
@@ -13,7 +13,7 @@ from hpccov.filters.multigrid.transfer_loops import Band, Factors
 from hpccov.grid.coefficients import Compact, collapsed_partition
 from hpccov.grid.exchange_plan import Windows
 from hpccov.grid.grid import Grid
-from hpccov.grid.window_exchange import Exchange
+from hpccov.grid.window_exchange import WindowExchange
 from hpccov.parallel.overlap import Steps, complete
 from hpccov.parallel.scratch import Scratch
 from hpccov.parallel.threads import in_threads, share, threads_for
@@ -56,7 +56,7 @@ class Transfer:
             for levels in (fine, coarse)
         )
         self._dtype, self._scratch = dtype, scratch
-        self.exchange = Exchange(
+        self.exchange = WindowExchange(
             self.coarse, transfer_windows(hierarchy, fine, coarse, kept), scratch
         )
         plan = self.exchange.plan
@@ -131,7 +131,7 @@ class Transfer:
         adds: bool = False,
     ) -> None:
         shapes = [(a.shape[-2] if self.fine.ndim > 1 else 1, a.shape[-1]) for a in (x, out)]
-        arrays = writable(x).reshape(-1), shapes[0], out.reshape(-1), shapes[1]
+        arrays = as_writable(x).reshape(-1), shapes[0], out.reshape(-1), shapes[1]
         factors = (
             (scale.factors(self._dtype), scaling) if scale else (self._unscaled, loops.UNSCALED)
         )
@@ -147,7 +147,7 @@ class Transfer:
         in_threads(threads, work)
 
 
-def averaged(field: Compact, hierarchy: Hierarchy, levels: Levels) -> Compact:
+def average_onto(field: Compact, hierarchy: Hierarchy, levels: Levels) -> Compact:
     """Return local means of a field of the finest grid on generation `levels`. Collective."""
     grid, values = field.grid, field.values
     coarse = grid.on(hierarchy.partition(levels))

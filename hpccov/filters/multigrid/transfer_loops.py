@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpccov.compiling.jit import compiled
+from hpccov.compiling.jit import compile_loop
 from hpccov.compiling.simd import lanes, load, store
 
 IRREGULAR, SAME, DOUBLING, HALVING = range(4)
@@ -29,7 +29,7 @@ class Factors(NamedTuple):
     """Flat."""
 
 
-@compiled(counts_references=False)
+@compile_loop(counts_references=False)
 def _combine_rows(
     source: np.ndarray,
     at: int,
@@ -63,7 +63,7 @@ def _combine_rows(
         store(row, x, four, total)
 
 
-@compiled(counts_references=False, fastmath={"contract"})
+@compile_loop(counts_references=False, fastmath={"contract"})
 def _resample_row(band: Any, row: np.ndarray, out: np.ndarray) -> None:
     low, high = band.regular
     for side in (range(low), range(high, len(out))):
@@ -88,7 +88,7 @@ def _resample_row(band: Any, row: np.ndarray, out: np.ndarray) -> None:
             made[2 * n + 1] = w2 * (near[n] + near[n + 3]) + w3 * (near[n + 1] + near[n + 2])
 
 
-@compiled(counts_references=False)
+@compile_loop(counts_references=False)
 def resample(
     source: np.ndarray,
     source_shape: tuple[int, int],
@@ -139,7 +139,7 @@ def resample(
                 out[x] = resampled[x] * plane[x] * factor
 
 
-@compiled(counts_references=False)
+@compile_loop(counts_references=False)
 def rescale(
     source: np.ndarray, target: np.ndarray, size: int, span: tuple[int, int], factors: Any
 ) -> None:

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpccov.compiling.jit import compiled
+from hpccov.compiling.jit import compile_loop
 from hpccov.errors import InputError, whole_number
-from hpccov.filters.arguments import as_rows, cell_aspect, filled, flat_strides
+from hpccov.filters.arguments import as_rows, cell_aspect, fill_block, flat_strides
 from hpccov.filters.radial.moment_fit import fit_kernels
-from hpccov.grid.coefficients import largest
+from hpccov.grid.coefficients import allreduce_max
 from hpccov.grid.grid import Grid
 from hpccov.grid.halo import Halo
 from hpccov.operator import Operator
@@ -44,7 +44,7 @@ class RadialFilter(Operator):
         forms, extents = fit_kernels(flat, self.order, 1 / beta.constant(order, d))
         most = np.where(grid.periodic, np.inf, np.array(grid.shape) - 1)
         extents = np.minimum(extents, most)
-        self.reach = tuple(int(n) for n in largest(grid, extents.max(axis=0, initial=0)))
+        self.reach = tuple(int(n) for n in allreduce_max(grid, extents.max(axis=0, initial=0)))
         self._halo = Halo(grid, self.reach)
 
         # One table serves all the rows that differ only on axes where the aspect is constant.
@@ -58,7 +58,7 @@ class RadialFilter(Operator):
         firsts = np.indices((*rows, 1)).reshape(d, -1).T + self.reach
         self._starts = firsts @ self._strides
 
-        totals = self._gather(filled(grid, self._present))
+        totals = self._gather(fill_block(grid, self._present))
         self._scale = np.divide(1, totals, np.zeros_like(totals), where=self._present)
 
     def _convolve(self, block: np.ndarray, padded: np.ndarray, spread: bool) -> None:
@@ -87,7 +87,7 @@ class RadialFilter(Operator):
         return result.astype(y.dtype, copy=False)
 
 
-@compiled(counts_references=False)
+@compile_loop(counts_references=False)
 def _convolve(
     block: np.ndarray,
     padded: np.ndarray,
@@ -152,7 +152,7 @@ def _convolve(
                                 own[i] += kernel[i] * (ahead[i] + behind[i])
 
 
-@compiled(counts_references=False)
+@compile_loop(counts_references=False)
 def _line_form(
     table: np.ndarray, first: int, count: int, v: np.ndarray, level: np.ndarray, tilt: np.ndarray
 ) -> None:

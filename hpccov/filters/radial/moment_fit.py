@@ -10,7 +10,7 @@ kernels but would leave one of less than a cell with no width at all.
 
 import numpy as np
 
-from hpccov.compiling.jit import compiled
+from hpccov.compiling.jit import compile_loop
 
 _TOLERANCE = 1e-9
 _MOST_STEPS = 80
@@ -19,7 +19,7 @@ _MOST_STEPS = 80
 _WIDENINGS = (0.0, 0.0, 0.004, 0.016, 0.04, 0.1, 0.25, 1.0)
 
 
-@compiled()
+@compile_loop()
 def fit_kernels(tensors: np.ndarray, order: int, volume: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the factors of v_a v_b (b ≤ a, row by row) in vᵀQv / c, and each kernel's extent.
 
@@ -54,7 +54,7 @@ def fit_kernels(tensors: np.ndarray, order: int, volume: float) -> tuple[np.ndar
     return forms, extents
 
 
-@compiled(counts_references=False)
+@compile_loop(counts_references=False)
 def _minimize(
     work: np.ndarray, scale: float, box: np.ndarray, order: int, extent: np.ndarray
 ) -> bool:
@@ -89,7 +89,7 @@ def _minimize(
     return _worst(gradient, target) < 1e3 * _TOLERANCE
 
 
-@compiled(inline="always")
+@compile_loop(inline="always")
 def _same(a: np.ndarray, b: np.ndarray) -> bool:
     same = True
     for i in range(len(a)):
@@ -98,7 +98,7 @@ def _same(a: np.ndarray, b: np.ndarray) -> bool:
     return same
 
 
-@compiled(inline="always")
+@compile_loop(inline="always")
 def _worst(gradient: np.ndarray, target: np.ndarray) -> float:
     error, size = abs(gradient[0]), 0.0
     for value in target:
@@ -108,7 +108,7 @@ def _worst(gradient: np.ndarray, target: np.ndarray) -> float:
     return error
 
 
-@compiled(counts_references=False)
+@compile_loop(counts_references=False)
 def _start(
     tensor: np.ndarray, order: int, volume: float, state: np.ndarray, target: np.ndarray
 ) -> float:
@@ -145,7 +145,7 @@ def _start(
     return min(1.0, 1 / (volume * np.sqrt(determinant)))
 
 
-@compiled(counts_references=False, fastmath={"contract"})
+@compile_loop(counts_references=False, fastmath={"contract"})
 def _objective(
     state: np.ndarray,
     work: np.ndarray,
@@ -211,7 +211,7 @@ def _objective(
     return value
 
 
-@compiled(counts_references=False)
+@compile_loop(counts_references=False)
 def _newton_step(
     hessian: np.ndarray, gradient: np.ndarray, damping: float, step: np.ndarray
 ) -> None:

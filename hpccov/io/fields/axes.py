@@ -134,7 +134,7 @@ class Axes:
         numeric = [v for v in self.source.variables.values() if v.is_numeric]
         return sorted(numeric, key=lambda v: v.name.rpartition("/")[0] != group)
 
-    def listed(self) -> list[str]:
+    def listed_coordinates(self) -> list[str]:
         """Return the names in the variable's `coordinates` attribute."""
         return self.variable.text("coordinates").replace(",", " ").split()
 
@@ -204,7 +204,7 @@ class Axes:
             if (rank == 1 and self._is_rotated(variable)) == rotated:
                 name = base_name(variable)
                 near = variable.name.rpartition("/")[0] == self.variable.name.rpartition("/")[0]
-                scores[variable] = (name in self.listed(), name in dims, score, near)
+                scores[variable] = (name in self.listed_coordinates(), name in dims, score, near)
         best = [variable for variable, score in scores.items() if score == max(scores.values())]
         if len(best) > 1:
             names = " or ".join(variable.name for variable in best)

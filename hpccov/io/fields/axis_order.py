@@ -16,7 +16,7 @@ LARGE_VOLUME = 2**23
 """Points on each rank."""
 
 
-class Layout:
+class AxisOrder:
     """A variable whose `dims` are the axes of `grid`; None stands for an axis of length 1.
 
     The last `repeats` columns of the file repeat the first, and are no part of the grid.
@@ -89,7 +89,7 @@ class Layout:
 class Output:
     """A file being written, in which each variable is a batch of fields."""
 
-    def __init__(self, writer: hdf5.Writer, layouts: dict[str, Layout]) -> None:
+    def __init__(self, writer: hdf5.Writer, layouts: dict[str, AxisOrder]) -> None:
         self._writer, self._layouts = writer, layouts
 
     def write(self, name: str, start: int, block: np.ndarray) -> None:

@@ -6,7 +6,7 @@ from hpccov.errors import InputError
 from hpccov.units import EARTH_RADIUS, METRES_PER_DEGREE
 
 
-def rounding(values: np.ndarray) -> float:
+def rounding_error(values: np.ndarray) -> float:
     """Return the rounding error that the largest of `values` may carry."""
     values = values[np.isfinite(values)]
     with np.errstate(over="ignore"):
@@ -32,7 +32,7 @@ def signed_steps(values: np.ndarray, name: str, noise: float | None = None) -> n
             f"{values[at + 1]:g} at index {at + 1}"
         )
     mean = (values[-1] - values[0]) / steps.size
-    noise = rounding(values) if noise is None else noise
+    noise = rounding_error(values) if noise is None else noise
     # Whole numbers are exact, however well single precision holds them.
     if np.array_equal(values, np.round(values)):
         noise = 0.0
@@ -41,7 +41,7 @@ def signed_steps(values: np.ndarray, name: str, noise: float | None = None) -> n
     return np.gradient(values)
 
 
-def unwrapped(longitude: np.ndarray) -> np.ndarray:
+def unwrap_longitudes(longitude: np.ndarray) -> np.ndarray:
     """Return longitudes without their jump at the date line or at Greenwich."""
     finite = np.isfinite(longitude).all()
     return np.unwrap(longitude, period=360) if finite else longitude
@@ -72,7 +72,7 @@ def on_sphere(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
     return EARTH_RADIUS * np.stack(unit, axis=-1)
 
 
-def unrotated(
+def unrotate_pole(
     latitude: np.ndarray, longitude: np.ndarray, pole: tuple[float, float, float]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return true positions, given CF's grid_north_pole_* and north_pole_grid_longitude."""

@@ -15,7 +15,7 @@ from hpccov.io.fields.field import Field
 from hpccov.io.formats.source import open_source
 
 
-def expanded(patterns: Sequence[str]) -> list[str]:
+def expand_patterns(patterns: Sequence[str]) -> list[str]:
     """Return file names, with any pattern that the shell has left replaced by its files."""
     paths = []
     for pattern in patterns:

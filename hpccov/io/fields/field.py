@@ -14,7 +14,7 @@ from hpccov.errors import InputError
 from hpccov.grid.grid import Grid
 from hpccov.io.fields import coordinates
 from hpccov.io.fields.axes import ROLE_NAMES, Axes, Hints, base_name
-from hpccov.io.fields.axis_order import Layout, Output, companions
+from hpccov.io.fields.axis_order import AxisOrder, Output, companions
 from hpccov.io.fields.horizontal import Pair, Plane, Tile
 from hpccov.io.formats import netcdf_writer as netcdf
 from hpccov.io.formats.source import Source
@@ -59,7 +59,7 @@ class Field:
         self.tile: Tile = (grid.local_slices[-2], grid.local_slices[-1])
         outer = [np.ones(())] * (len(axes) - 2)
         self.grid = grid.with_spacing([*outer, *self.plane.spacing(self.tile)])
-        self.layout = Layout(self.variable, self.dims, self.grid, self.plane.repeats)
+        self.layout = AxisOrder(self.variable, self.dims, self.grid, self.plane.repeats)
         self.batch_dims, self.batch_shape = self.layout.batch_dims, self.layout.batch_shape
 
     def read(self, start: int, stop: int, dtype: DTypeLike = np.float64) -> np.ndarray:
@@ -112,7 +112,7 @@ class Field:
             if dim not in choices[0].dims:
                 raise self.axes.error(f"has its levels along {dim}, and {choices[0]} has not")
         else:
-            linked = (*self.axes.listed(), "XTIME", "valid_time")
+            linked = (*self.axes.listed_coordinates(), "XTIME", "valid_time")
             others = [
                 v
                 for v in self.axes.along(dim)
@@ -163,12 +163,14 @@ class Field:
         batch: bool = True,
         **options: Any,
     ) -> Any:
-        """`writing`, for variables named with their attributes that all lie like this one."""
-        return writing(path, {n: (self, a) for n, a in variables.items()}, batch=batch, **options)
+        """`write_fields`, for variables named with their attributes that all lie like this one."""
+        return write_fields(
+            path, {n: (self, a) for n, a in variables.items()}, batch=batch, **options
+        )
 
 
 @contextmanager
-def writing(
+def write_fields(
     path: PathLike,
     variables: Mapping[str, tuple[Field, Mapping[str, Any]]],
     *,
@@ -186,7 +188,7 @@ def writing(
     taken = {*source.variables, *(d for v in source.variables.values() for d in v.dims)}
     names = ("member", "sample", *(f"sample{n}" for n in range(len(taken))))
     extra = {next(n for n in names if n not in taken): members} if members else {}
-    layouts: dict[str, Layout] = {}
+    layouts: dict[str, AxisOrder] = {}
     copied: dict[str, Variable] = {}
     for name, (field, described) in variables.items():
         sizes = {d: n for d, n in field.variable.sizes.items() if batch or d in field.dims}
@@ -195,12 +197,12 @@ def writing(
         sizes = extra | sizes
         attributes = {**described, **links}
         variable = Variable(name, tuple(sizes), tuple(sizes.values()), np.dtype(dtype), attributes)
-        layouts[name] = Layout(variable, field.dims, field.grid, field.plane.repeats)
+        layouts[name] = AxisOrder(variable, field.dims, field.grid, field.plane.repeats)
     numbers = {"standard_name": "realization"}
     linked = {w for layout in layouts.values() for w in layout.variable.text("coordinates").split()}
     if loose := [name for name in source.auxiliary_names() if name in copied.keys() - linked]:
         attrs = {"coordinates": " ".join(loose), **(attrs or {})}
-    with netcdf.writing(
+    with netcdf.create_file(
         path,
         source.comm,
         [layout.variable for layout in layouts.values()],

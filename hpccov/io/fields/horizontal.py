@@ -65,7 +65,7 @@ class Plane:
             return np.ones((1, 1)), np.ones((1, 1))
         # On fine grids, single-precision degrees are too coarse to measure one cell with.
         reach = 1 if self._planar else int(np.clip(2000 // min(self._usual), 1, 8))
-        wide, inner = self._widened(tile, reach)
+        wide, inner = self._widen_tile(tile, reach)
         points = self.positions(wide)
         dy, dx = (co.neighbour_distance(points, a, reach, self._usual[a])[inner] for a in (0, 1))
         return dy, dx
@@ -79,7 +79,7 @@ class Plane:
         (lat, lon), pole = self.axes.rotated, self._pole()
         if lat is None or lon is None or pole is None:
             return None
-        return co.unrotated(self._degrees(lat, tile), self._degrees(lon, tile), pole)
+        return co.unrotate_pole(self._degrees(lat, tile), self._degrees(lon, tile), pole)
 
     def positions(self, tile: Tile) -> np.ndarray:
         """Return `(ny, nx, 3)` Cartesian metres, where there are 2-D or geographic coordinates."""
@@ -97,7 +97,7 @@ class Plane:
         """
         if self.upright:
             return np.diag(np.array(self.signs, float))[None, None]
-        wide, inner = self._widened(tile, 1)
+        wide, inner = self._widen_tile(tile, 1)
         place = self.lat_lon(wide)
         if place is None or min(self.shape) < 2:
             return None
@@ -142,7 +142,7 @@ class Plane:
             return np.degrees(values)
         return -values if re.search(r"[_ s]w(est)?$", units) else values
 
-    def _widened(self, tile: Tile, reach: int) -> tuple[Tile, Tile]:
+    def _widen_tile(self, tile: Tile, reach: int) -> tuple[Tile, Tile]:
         rows, columns = (slice(max(cut.start - reach, 0), cut.stop + reach) for cut in tile)
         pairs = zip(tile, (rows, columns), strict=True)
         y, x = (slice(cut.start - wide.start, cut.stop - wide.start) for cut, wide in pairs)
@@ -195,7 +195,7 @@ class Plane:
             if np.abs(north).max() > 90.001 or np.abs(east).max() > 1000:
                 raise InputError(f"{names[int(np.abs(north).max() <= 90.001)]} is not in degrees")
             dy = co.signed_steps(north, names[0])
-            noise, east = co.rounding(east), co.unwrapped(east)
+            noise, east = co.rounding_error(east), co.unwrap_longitudes(east)
             dx = co.signed_steps(east, names[1], noise)
         except InputError as error:
             if self.axes.hints.spacing is not None:
@@ -228,8 +228,8 @@ class Plane:
         north, east = self._degrees(lat, (mine, _ALL)), self._degrees(lon, (mine, _ALL))
         first = self._degrees(lon, (slice(0, 1), _ALL))
         column = self._degrees(lat, (_ALL, slice(0, 1)))
-        straight = (np.abs(north - north[:, :1]) <= co.rounding(column)).all()
-        straight &= (np.abs(east - first) <= co.rounding(first)).all()
+        straight = (np.abs(north - north[:, :1]) <= co.rounding_error(column)).all()
+        straight &= (np.abs(east - first) <= co.rounding_error(first)).all()
         return bool(comm.allreduce(bool(straight), op=MPI.LAND))
 
     def _find_wrap(self) -> None:

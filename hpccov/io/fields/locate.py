@@ -42,7 +42,7 @@ def locate(field: Field, text: str) -> dict[str, int]:
             )
         degrees, plain = {"lat": float(plain[0]), "lon": float(plain[1])}, []
     if degrees:
-        at |= _nearest(field, degrees, text)
+        at |= _find_nearest_point(field, degrees, text)
     at |= dict(zip(_indexed_dims(field, at, len(plain), text), map(int, plain), strict=True))
     sizes = field.variable.sizes
     for dim, index in at.items():
@@ -67,7 +67,7 @@ def _indexed_dims(field: Field, taken: dict[str, int], count: int, text: str) ->
     return [dim for dim in free if dim in chosen]
 
 
-def _nearest(field: Field, degrees: dict[str, float], text: str) -> dict[str, int]:
+def _find_nearest_point(field: Field, degrees: dict[str, float], text: str) -> dict[str, int]:
     place = field.lat_lon()
     if place is None:
         raise field.axes.error("has no latitude and longitude: give --at as indices")

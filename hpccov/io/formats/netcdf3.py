@@ -32,10 +32,10 @@ class _Header:
         self.size = os.fstat(file.fileno()).st_size
         self.version = self.take(4)[3]
         if self.version not in (1, 2, 5):
-            raise self.damaged()
+            raise self.damage_error()
         self.count_width = 8 if self.version == 5 else 4
 
-    def damaged(self) -> InputError:
+    def damage_error(self) -> InputError:
         return InputError(f"cannot read {self.path}: its netCDF header is damaged")
 
     def take(self, count: int) -> bytes:
@@ -52,13 +52,13 @@ class _Header:
     def dtype(self) -> np.dtype:
         code = self.integer(4)
         if code not in _TYPES:
-            raise self.damaged()
+            raise self.damage_error()
         return np.dtype(_TYPES[code])
 
     def items(self, tag: int) -> range:
         found, count = self.integer(4), self.integer()
         if found != tag and (found or count):
-            raise self.damaged()
+            raise self.damage_error()
         return range(count)
 
     def attributes(self) -> dict[str, Any]:
@@ -85,7 +85,7 @@ def read_header(path: PathLike) -> tuple[dict[str, Variable], dict[str, Any], di
             name = header.name()
             ids = [header.integer() for _ in range(header.integer())]
             if len(ids) > 32 or any(i >= len(dims) for i in ids):
-                raise header.damaged()
+                raise header.damage_error()
             names, shape = tuple(dims[i][0] for i in ids), tuple(dims[i][1] for i in ids)
             attrs, dtype = header.attributes(), header.dtype()
             header.integer()  # The stated size overflows for large variables.

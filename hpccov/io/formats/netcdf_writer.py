@@ -27,7 +27,7 @@ command_line: list[str] = sys.argv
 
 
 @contextmanager
-def writing(
+def create_file(
     path: PathLike,
     comm: MPI.Intracomm,
     variables: Sequence[Variable],
@@ -59,7 +59,7 @@ def writing(
         _set_attributes(file, record)
         _define(file, [*axes, *copied, *filled], small)
 
-    with hdf5.writing(path, comm, define, inputs) as writer:
+    with hdf5.create_file(path, comm, define, inputs) as writer:
         dims = {dim for variable in (*copied, *filled) for dim in variable.dims}
         writer.aliases = {v.name: _stored_name(v, dims) for v in (*copied, *filled)}
         for variable in copied:

@@ -16,7 +16,7 @@ from hpccov.io.formats.variable import Variable
 from hpccov.parallel import hdf5
 from hpccov.parallel.atomic_output import PathLike
 from hpccov.parallel.failure import together
-from hpccov.parallel.hdf5 import Box, h5py
+from hpccov.parallel.hdf5 import Hyperslab, h5py
 from hpccov.units import suggestion
 
 BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
@@ -47,7 +47,7 @@ class Source:
         comm: MPI.Intracomm,
         variables: dict[str, Variable],
         attrs: dict[str, Any],
-        read: Callable[[str, Box], np.ndarray],
+        read: Callable[[str, Hyperslab], np.ndarray],
     ) -> None:
         self.path, self.comm, self.variables, self.attrs = path, comm, variables, attrs
         self._read = read
@@ -85,11 +85,11 @@ class Source:
         }
         return [v for v in arrays if names[v] not in linked and v not in places]
 
-    def stored(self, name: str, box: Box = ()) -> np.ndarray:
+    def stored(self, name: str, box: Hyperslab = ()) -> np.ndarray:
         """Return this rank's `box` of a variable as the file holds it. Collective."""
         return self._read(self.variable(name).name, box)
 
-    def values(self, name: str, box: Box = (), dtype: DTypeLike = np.float64) -> np.ndarray:
+    def values(self, name: str, box: Hyperslab = (), dtype: DTypeLike = np.float64) -> np.ndarray:
         """Return this rank's `box` of a variable, unpacked, with NaN where missing. Collective."""
         variable = self.variable(name)
         if not variable.is_numeric:
@@ -124,10 +124,10 @@ def open_source(path: PathLike, comm: MPI.Intracomm = MPI.COMM_SELF) -> Iterator
         header = _classic_header(path) if comm.rank == 0 else None
     header = comm.bcast(header)
     if header is None:
-        with hdf5.reading(path, comm) as reader:
+        with hdf5.open_file(path, comm) as reader:
             variables, attrs, paths = reader.inspect(_hdf5_header)
 
-            def read_hdf5(name: str, box: Box) -> np.ndarray:
+            def read_hdf5(name: str, box: Hyperslab) -> np.ndarray:
                 if variables[name].dtype.kind == "O":  # Strings, which MPI-IO cannot move.
                     return reader.inspect(lambda file: np.asarray(file[paths[name]][()], "O"))[box]
                 return reader.read(paths[name], box)
@@ -136,7 +136,7 @@ def open_source(path: PathLike, comm: MPI.Intracomm = MPI.COMM_SELF) -> Iterator
         return
     variables, attrs, placements = header
 
-    def read_classic(name: str, box: Box) -> np.ndarray:
+    def read_classic(name: str, box: Hyperslab) -> np.ndarray:
         with together(comm):
             return classic.read_box(path, variables[name], placements[name], box)
 

@@ -60,7 +60,7 @@ class Variable:
         Without `limits`, values outside the valid range are kept.
         """
         scale, offset = self.numbers("scale_factor")[:1], self.numbers("add_offset")[:1]
-        missing = self._flagged(stored)
+        missing = self._find_flagged(stored)
         if self.text("_unsigned").lower() == "true" and stored.dtype.kind == "i":
             stored = stored.view(f"u{stored.itemsize}")
         packed = bool(scale.size or offset.size)
@@ -82,7 +82,7 @@ class Variable:
             values[missing] = np.nan
         return values
 
-    def _flagged(self, stored: np.ndarray) -> np.ndarray:
+    def _find_flagged(self, stored: np.ndarray) -> np.ndarray:
         flags = [*self.numbers("_FillValue"), *self.numbers("missing_value")]
         if "_FillValue" not in self.attrs and stored.dtype.str[1:] in _DEFAULT_FILL:
             flags.append(_DEFAULT_FILL[stored.dtype.str[1:]])

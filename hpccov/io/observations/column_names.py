@@ -71,7 +71,7 @@ def unit_in(name: str) -> str:
     return suffix[1] if suffix else ""
 
 
-def listing(items: Iterable[object], most: int = 30) -> str:
+def list_items(items: Iterable[object], most: int = 30) -> str:
     """Join `items` for a message, cut short if there are many."""
     words = [str(item) for item in items]
     rest = f" and {len(words) - most} more" if len(words) > most else ""

@@ -28,14 +28,14 @@ Index = dict[str, np.ndarray]
 """For each dimension, where along it each row lies."""
 Links = dict[str, tuple[str, np.ndarray]]
 """CF's ragged arrays: for a dimension, its owners' dimension and each element's owner."""
-Reader = Callable[[Variable], np.ndarray]
+VariableReader = Callable[[Variable], np.ndarray]
 
 
 def read_netcdf(path: str, request: Request) -> Table:
     with open_source(path) as source:
 
         def read(variable: Variable) -> np.ndarray:
-            return _decoded(variable, source.stored(variable.name))
+            return _decode_variable(variable, source.stored(variable.name))
 
         variables = _regular(source.variables)
         stations = _station_dimensions(path, variables, request)
@@ -113,13 +113,13 @@ def _station_dimensions(path: str, variables: dict[str, Variable], request: Requ
         found = [find(None, names.PLANAR[0], "")]
     if None in found:
         raise InputError(
-            f"{path} has no latitude and longitude, or x and y, among {names.listing(known)}: "
+            f"{path} has no latitude and longitude, or x and y, among {names.list_items(known)}: "
             "name them with --lat and --lon, or --coordinates"
         )
     return {axis for variable in found if variable for axis in variable.dims}
 
 
-def _ragged_links(path: str, variables: dict[str, Variable], read: Reader) -> Links:
+def _ragged_links(path: str, variables: dict[str, Variable], read: VariableReader) -> Links:
     sizes = {a: n for v in variables.values() for a, n in zip(v.dims, v.shape, strict=True)}
     links = {}
     for name, variable in variables.items():
@@ -181,7 +181,7 @@ def _value_name(
         if name not in placed:
             raise InputError(
                 f"--value: {name} in {path} is not a number at each position; "
-                f"these are: {names.listing(placed)}"
+                f"these are: {names.list_items(placed)}"
             )
         return name
     others = (names.LATITUDE, names.LONGITUDE, *names.PLANAR[:2], *names.NOT_VALUES)
@@ -197,12 +197,12 @@ def _value_name(
         ]
     )
     if len(choices) != 1:
-        shown = names.listing(name.removeprefix("ObsValue/") for name in choices or variables)
+        shown = names.list_items(name.removeprefix("ObsValue/") for name in choices or variables)
         raise InputError(f"choose the variable of {path} with --value: {shown}")
     return choices[0]
 
 
-def _decoded(variable: Variable, data: np.ndarray) -> np.ndarray:
+def _decode_variable(variable: Variable, data: np.ndarray) -> np.ndarray:
     """Return strings as objects, and numbers unpacked, with the missing ones masked."""
     if data.dtype.kind not in "iuf":
         if data.dtype == "S1" and data.ndim:
@@ -250,7 +250,7 @@ def _ensemble_name(variables: dict[str, Variable], axes: tuple[str, ...], reques
     return found[0] if len(found) == 1 else ""
 
 
-def _members(variable: Variable, read: Reader, index: Index) -> list[Column]:
+def _members(variable: Variable, read: VariableReader, index: Index) -> list[Column]:
     axes = tuple(axis for axis in variable.dims if axis in index)
     along = next(at for at, axis in enumerate(variable.dims) if axis not in index)
     name, data = variable.name, read(variable)

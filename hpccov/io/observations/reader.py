@@ -273,7 +273,7 @@ def _unit_metres(axes: list[Column], request: Request) -> float | None:
     units = {request.position_unit} if request.position_unit else {axis.units for axis in axes}
     factors = {selection.METRES.get(unit.lower()) for unit in units if unit}
     if len(factors) > 1:
-        stated = names.listing(f"{axis.name} in {axis.units or 'no unit'}" for axis in axes)
+        stated = names.list_items(f"{axis.name} in {axis.units or 'no unit'}" for axis in axes)
         raise InputError(f"the coordinates differ in unit ({stated}): choose with --coordinates")
     return factors.pop() if factors else None
 

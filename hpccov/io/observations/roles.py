@@ -24,7 +24,7 @@ def position_columns(table: Table, request: Request) -> tuple[list[Column], bool
     if pair[0] or pair[1] or not table.usual(names.PLANAR[0], "--coordinates"):
         raise InputError(
             f"{table.path} has no {'longitude' if pair[0] else 'latitude'} among "
-            f"{names.listing(column.name for column in table.columns)}: "
+            f"{names.list_items(column.name for column in table.columns)}: "
             "name the position with --lat and --lon, or --coordinates"
         )
     value = table.named(request.value, "--value") if request.value else table.roles.get("value")
@@ -50,7 +50,7 @@ def value_column(table: Table, request: Request, positions: list[Column]) -> Col
     if len(choices) != 1:
         raise InputError(
             f"choose the column of {table.path} with --value: "
-            + (names.listing(column.name for column in choices) or "it has only positions")
+            + (names.list_items(column.name for column in choices) or "it has only positions")
         )
     return choices[0]
 
@@ -92,7 +92,7 @@ def member_columns(table: Table, request: Request) -> list[Column]:
         wanted = f"fits --members {pattern}" if pattern else "is named like member_1, member_2"
         raise InputError(
             f"{table.path} has no ensemble: no column {wanted}. Give --members a prefix, a "
-            f"pattern or a list from {names.listing(column.name for column in table.columns)}"
+            f"pattern or a list from {names.list_items(column.name for column in table.columns)}"
         )
     return found
 

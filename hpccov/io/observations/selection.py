@@ -30,7 +30,7 @@ def labels(column: Column, rows: np.ndarray) -> list[str]:
 
 def census(column: Column, rows: np.ndarray) -> str:
     counts = Counter(labels(column, rows)).most_common()
-    return names.listing((f"{label or 'none'} ({count})" for label, count in counts), 20)
+    return names.list_items((f"{label or 'none'} ({count})" for label, count in counts), 20)
 
 
 def rows_equal(table: Table, column: Column, rows: np.ndarray, wanted: str) -> np.ndarray:

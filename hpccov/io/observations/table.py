@@ -83,10 +83,10 @@ class ArrayColumn(Column):
     def chunks(self) -> Iterator[list[str]]:
         cells = self._load()
         for start in range(0, len(cells), CHUNK_ROWS):
-            yield spelled(cells[start : start + CHUNK_ROWS])
+            yield spell_cells(cells[start : start + CHUNK_ROWS])
 
 
-def spelled(cells: np.ndarray) -> list[str]:
+def spell_cells(cells: np.ndarray) -> list[str]:
     """Return the shortest text that reads back as each cell; a missing one is empty."""
     data, missing = np.ma.getdata(cells), np.ma.getmaskarray(cells)
     if data.dtype.kind == "f":
@@ -121,7 +121,7 @@ class Table:
         """Return the column with a usual name, if there is one."""
         found = [c for c in self.columns if c is not but and c.is_called(usual)]
         if len(found) > 1:
-            choices = names.listing(column.name for column in found)
+            choices = names.list_items(column.name for column in found)
             raise InputError(f"{self.path} has columns {choices}: choose one with {flag}")
         return found[0] if found else None
 
@@ -147,7 +147,7 @@ def index_of(name: str, known: list[str], flag: str, path: str) -> int:
         if len(found) == 1:
             return found[0]
         if found:
-            choices = names.listing(known[index] for index in found)
+            choices = names.list_items(known[index] for index in found)
             raise InputError(f"{flag} {name} fits several columns of {path}: {choices}")
     hint = suggestion(name, known)
-    raise InputError(f"{flag}: {path} has no {name!r}{hint}; it has {names.listing(known)}")
+    raise InputError(f"{flag}: {path} has no {name!r}{hint}; it has {names.list_items(known)}")

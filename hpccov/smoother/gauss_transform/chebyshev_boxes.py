@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from hpccov.compiling.jit import compiled
+from hpccov.compiling.jit import compile_loop
 
 _CHUNK = 64
 
@@ -126,7 +126,7 @@ class Pyramid:
         return values
 
 
-@compiled()
+@compile_loop()
 def _map_axis(
     sources: np.ndarray,
     targets: np.ndarray,
@@ -152,7 +152,7 @@ def _map_axis(
             total[k] += product[k]
 
 
-@compiled(fastmath={"contract"})
+@compile_loop(fastmath={"contract"})
 def _at_points(
     offsets: np.ndarray,
     starts: np.ndarray,
@@ -183,7 +183,7 @@ def _at_points(
                         chunk[i] += partial[k, i] * last[k, i]
 
 
-@compiled(fastmath={"contract"})
+@compile_loop(fastmath={"contract"})
 def _polynomials(x: np.ndarray, order: int, size: int) -> np.ndarray:
     table = np.empty((order, size))
     for i in range(size):
@@ -195,7 +195,7 @@ def _polynomials(x: np.ndarray, order: int, size: int) -> np.ndarray:
     return table
 
 
-@compiled()
+@compile_loop()
 def _outer(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     product = np.empty((len(first) * len(second), first.shape[1]))
     for a in range(len(first)):

@@ -4,8 +4,8 @@ import numpy as np
 from mpi4py import MPI
 
 from hpccov.compiling.fast_exp import exp_minus
-from hpccov.compiling.jit import compiled
-from hpccov.parallel.row_exchange import Exchange
+from hpccov.compiling.jit import compile_loop
+from hpccov.parallel.row_exchange import RowExchange
 from hpccov.points.kdtree import Tree, build_tree, near, squared_distances
 from hpccov.smoother.kernel import Kernel
 
@@ -28,7 +28,7 @@ class DirectSum:
         kernel: Kernel,
         reach: float,
     ) -> None:
-        self._exchange = Exchange.within(comm, sources, targets, reach)
+        self._exchange = RowExchange.within(comm, sources, targets, reach)
         self._sources = build_tree(self._exchange.send(sources))
         self._targets = build_tree(targets)
         distinct, kinds = np.unique(self._exchange.send(squares), return_inverse=True)
@@ -46,7 +46,7 @@ class DirectSum:
         return self._exchange.send_back(x)
 
 
-@compiled(fastmath={"contract"})
+@compile_loop(fastmath={"contract"})
 def _sum(
     sources: Tree,
     targets: Tree,
@@ -103,7 +103,7 @@ def _sum(
                         y[rows[i], column] += gathered[i, column]
 
 
-@compiled()
+@compile_loop()
 def _rows_of(values: np.ndarray, rows: np.ndarray, padded: int) -> np.ndarray:
     chosen = np.zeros((padded, values.shape[1]))
     for i in range(rows.size):

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.polynomial import chebyshev
 
-from hpccov.parallel.row_exchange import Exchange
+from hpccov.parallel.row_exchange import RowExchange
 from hpccov.smoother.gauss_transform.chebyshev_boxes import (
     AxisMap,
     Pyramid,
@@ -134,7 +134,7 @@ class _Level:
     ) -> None:
         # Nearest first, so that a narrow Gaussian's matrices are a leading part of the list.
         offsets = np.array(sorted(range(-steps.max(), steps.max() + 1), key=abs))
-        self._exchange = Exchange.within(comm, sources, targets, steps.max())
+        self._exchange = RowExchange.within(comm, sources, targets, steps.max())
         self._maps = _neighbour_maps(self._exchange.send(sources), targets, offsets)
         nodes, to_series = interpolation(order)
         gaps = offsets[:, None, None] + (nodes - nodes[:, None]) / 2

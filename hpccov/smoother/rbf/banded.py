@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from hpccov.compiling.jit import compiled
+from hpccov.compiling.jit import compile_loop
 
 
 class BandedFactor:
@@ -34,7 +34,7 @@ class BandedFactor:
         return solution[self._place]
 
 
-@compiled()
+@compile_loop()
 def _bandwidth(starts: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> int:
     width = 0
     for i in range(rows.size):
@@ -43,7 +43,7 @@ def _bandwidth(starts: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> int
     return width
 
 
-@compiled()
+@compile_loop()
 def _band(
     starts: np.ndarray,
     rows: np.ndarray,

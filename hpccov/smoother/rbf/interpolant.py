@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from hpccov.parallel.row_exchange import bounds
-from hpccov.points.space import Layout
+from hpccov.points.space import PointOwnership
 from hpccov.smoother.gauss_transform.transform import GaussTransform
 from hpccov.smoother.kernel import Kernel
 from hpccov.smoother.rbf.system import RbfSystem
@@ -28,7 +28,7 @@ class Interpolant:
     def __init__(
         self,
         comm: MPI.Intracomm,
-        layout: Layout,
+        layout: PointOwnership,
         squares: np.ndarray,
         nugget: float,
         tolerance: float,

@@ -5,8 +5,8 @@ from mpi4py import MPI
 from scipy import sparse
 
 from hpccov.compiling.fast_exp import exp_minus
-from hpccov.compiling.jit import compiled
-from hpccov.parallel.row_exchange import Exchange, bounds
+from hpccov.compiling.jit import compile_loop
+from hpccov.parallel.row_exchange import RowExchange, bounds
 from hpccov.points.kdtree import Tree, build_tree, near, squared_distances
 from hpccov.smoother.gauss_transform.transform import width_classes
 
@@ -32,7 +32,7 @@ class RbfRows:
         self._parts = []
         for chosen in [np.arange(len(points))] if transposed else width_classes(comm, squares):
             widest = np.sqrt(bounds(squares[chosen, None], comm)[1, 0])
-            exchange = Exchange.within(comm, points[chosen], points, reach * widest)
+            exchange = RowExchange.within(comm, points[chosen], points, reach * widest)
             columns = build_tree(exchange.send(points[chosen]))
             numbers = exchange.send(chosen + self.first).astype(np.int32)
             self._parts.append(
@@ -82,7 +82,7 @@ def sparser(matrix: sparse.csr_array, least: float) -> sparse.csr_array:
     return sparse.csr_array(tuple(arrays), matrix.shape)
 
 
-@compiled()
+@compile_loop()
 def _keep(
     values: np.ndarray,
     indices: np.ndarray,
@@ -101,7 +101,7 @@ def _keep(
     return count
 
 
-@compiled(fastmath={"contract"})
+@compile_loop(fastmath={"contract"})
 def _scan(
     rows: Tree,
     row_squares: np.ndarray,
@@ -161,7 +161,7 @@ def _scan(
                 return
 
 
-@compiled()
+@compile_loop()
 def _add_to_diagonal(
     starts: np.ndarray, indices: np.ndarray, values: np.ndarray, first: int, shift: np.ndarray
 ) -> None:

@@ -9,7 +9,7 @@ from scipy import sparse
 from hpccov.errors import InputError
 from hpccov.parallel import petsc as petsc_library
 from hpccov.smoother.rbf.banded import BandedFactor
-from hpccov.smoother.rbf.schwarz import Block
+from hpccov.smoother.rbf.schwarz import SchwarzBlock
 
 RESTART, MOST_ITERATIONS = 100, 300
 
@@ -27,8 +27,8 @@ class PetscSolver:
         self._petsc = petsc = petsc_library.load(comm)
         self._objects = petsc_library.objects_of(self, comm)
         self._ksp = petsc.KSP().create(comm)
-        self._matrix = self._converted(matrix, comm)
-        self._nearby = self._matrix if nearby is matrix else self._converted(nearby, comm)
+        self._matrix = self._convert_matrix(matrix, comm)
+        self._nearby = self._matrix if nearby is matrix else self._convert_matrix(nearby, comm)
         self._solution, self._rhs = self._matrix.createVecs()
         self._objects += [self._matrix, self._nearby, self._solution, self._rhs, self._ksp]
         self._options = petsc.Options()
@@ -39,7 +39,7 @@ class PetscSolver:
             and not any(word in name for word in _ONLY_REPORTING)
         )
 
-    def factorize(self, blocks: list[Block], symmetric: bool) -> None:
+    def factorize(self, blocks: list[SchwarzBlock], symmetric: bool) -> None:
         petsc, ksp = self._petsc, self._ksp
         ksp.setOperators(self._matrix, self._nearby)
         ksp.setType("gmres")
@@ -54,7 +54,7 @@ class PetscSolver:
         pc.setASMType(petsc.PC.ASMType.RESTRICT)
         first, alone = self._matrix.getOwnershipRange()[0], petsc.COMM_SELF
         # PETSc wants a block on every rank, even an empty one.
-        blocks = blocks or [Block(0, 0, np.empty(0, np.int32))]
+        blocks = blocks or [SchwarzBlock(0, 0, np.empty(0, np.int32))]
         whole = [petsc.IS().createGeneral(b.columns.astype(petsc.IntType), alone) for b in blocks]
         own = [petsc.IS().createStride(b.stop - b.start, first + b.start, 1, alone) for b in blocks]
         pc.setASMLocalSubdomains(len(blocks), whole, own)
@@ -93,7 +93,7 @@ class PetscSolver:
     def release(self) -> None:
         petsc_library.destroy(self._objects)
 
-    def _converted(self, matrix: sparse.csr_array, comm: MPI.Intracomm) -> Any:
+    def _convert_matrix(self, matrix: sparse.csr_array, comm: MPI.Intracomm) -> Any:
         index = self._petsc.IntType
         arrays = matrix.indptr.astype(index), matrix.indices.astype(index, copy=False), matrix.data
         return self._petsc.Mat().createAIJ((matrix.shape, matrix.shape), csr=arrays, comm=comm)

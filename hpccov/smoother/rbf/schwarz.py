@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hpccov.compiling.jit import compiled
+from hpccov.compiling.jit import compile_loop
 
 
-class Block(NamedTuple):
+class SchwarzBlock(NamedTuple):
     """Local rows `start` to `stop`, solved together with the ascending global `columns`."""
 
     start: int
@@ -19,7 +19,7 @@ class Block(NamedTuple):
 
 def overlapping_blocks(
     matrix: sparse.csr_array, first: int, starts: np.ndarray, overlap: float, most: int
-) -> list[Block]:
+) -> list[SchwarzBlock]:
     """Extend each range of rows by the points within `overlap` RBF widths: the `most` nearest.
 
     `first` is the global number of this rank's first row.
@@ -29,16 +29,18 @@ def overlapping_blocks(
     least = np.exp(-0.5 * overlap**2)
     for start, stop in pairwise(starts):
         entries = slice(matrix.indptr[start], matrix.indptr[stop])
-        columns = _coupled(matrix.indices[entries], matrix.data[entries], least, strengths)
+        columns = _find_coupled_columns(
+            matrix.indices[entries], matrix.data[entries], least, strengths
+        )
         strengths[first + start : first + stop] = np.inf
         nearest = np.argsort(-strengths[columns], kind="stable")[: stop - start + most]
         strengths[columns] = 0
-        blocks.append(Block(int(start), int(stop), np.sort(columns[nearest])))
+        blocks.append(SchwarzBlock(int(start), int(stop), np.sort(columns[nearest])))
     return blocks
 
 
-@compiled()
-def _coupled(
+@compile_loop()
+def _find_coupled_columns(
     indices: np.ndarray, values: np.ndarray, least: float, strengths: np.ndarray
 ) -> np.ndarray:
     """Return the columns with a value above `least`, noting in `strengths` the largest of each."""

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from hpccov.smoother.rbf.banded import BandedFactor
 from hpccov.smoother.rbf.petsc_solver import MOST_ITERATIONS, RESTART
-from hpccov.smoother.rbf.schwarz import Block
+from hpccov.smoother.rbf.schwarz import SchwarzBlock
 
 
 class ScipySolver:
@@ -19,7 +19,7 @@ class ScipySolver:
         self._comm, self._matrix, self._nearby = comm, matrix, nearby
         self._blocks: list[tuple[slice, np.ndarray, slice, BandedFactor]] = []
 
-    def factorize(self, blocks: list[Block], symmetric: bool) -> None:
+    def factorize(self, blocks: list[SchwarzBlock], symmetric: bool) -> None:
         for start, stop, columns in blocks:
             factor = BandedFactor(self._nearby[columns][:, columns], symmetric)
             first = np.searchsorted(columns, start)

@@ -8,14 +8,14 @@ import numpy as np
 from mpi4py import MPI
 
 from hpccov.errors import InputError
-from hpccov.parallel.failure import shared, together
+from hpccov.parallel.failure import mark_shared, together
 from hpccov.parallel.memory import node_memory, require_memory
-from hpccov.parallel.row_exchange import Exchange
+from hpccov.parallel.row_exchange import RowExchange
 from hpccov.points.kdtree import build_tree
 from hpccov.smoother.gauss_transform.expansion import reach_of
 from hpccov.smoother.rbf.matrix import RbfRows, sparser
 from hpccov.smoother.rbf.petsc_solver import PetscSolver
-from hpccov.smoother.rbf.schwarz import Block, overlapping_blocks
+from hpccov.smoother.rbf.schwarz import SchwarzBlock, overlapping_blocks
 from hpccov.smoother.rbf.scipy_solver import ScipySolver
 
 MOST_IN_REACH = 20_000
@@ -68,7 +68,9 @@ class RbfSystem:
         self._comm, self._accuracy = comm, accuracy
         self._symmetric, self._transposed = symmetric, transposed
         self._backend = PetscSolver if solver == "petsc" else ScipySolver
-        self._to_solver = Exchange.to_rank(comm, comm.rank if solver == "petsc" else 0, len(points))
+        self._to_solver = RowExchange.to_rank(
+            comm, comm.rank if solver == "petsc" else 0, len(points)
+        )
         self._data = [self._to_solver.send(array) for array in (points, squares, shift)]
         self.iterations, self.residual = 0, 0.0
         """The most iterations, and the largest true residual, of any solve but a rough one."""
@@ -110,7 +112,7 @@ class RbfSystem:
         # What the blocks leave out must be small beside the nugget, or they turn indefinite.
         least = 0.1 * comm.allreduce(shift.min(initial=1), MPI.MIN) / self._matrix_norm
         if total <= effort.whole:
-            nearby, blocks = matrix, [Block(0, size, np.arange(total))] if size else []
+            nearby, blocks = matrix, [SchwarzBlock(0, size, np.arange(total))] if size else []
             self._efforts.clear()
         else:
             nearby = sparser(matrix, least) if least > 100 * self._accuracy else matrix
@@ -160,7 +162,9 @@ class RbfSystem:
         rounding = np.finfo(float).eps * self._matrix_norm * self._norm(found) / size
         if not (residual <= tolerance or residual <= min(rounding, MOST_RESIDUAL)):
             if not self._efforts or self._solver.user_options:
-                raise shared(self._failure(residual, iterations), reporter=self._comm.rank == 0)
+                raise mark_shared(
+                    self._failure(residual, iterations), reporter=self._comm.rank == 0
+                )
             self._set_up(replacing=True)
             return self._solve_one(column, aim, tolerance, rough)
         if not rough:

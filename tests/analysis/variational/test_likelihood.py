@@ -10,8 +10,13 @@ from scipy.stats import multivariate_normal
 
 from hpccov.analysis.variational import likelihood_loops as kriging
 from hpccov.analysis.variational.gross_errors import background_check, screened_fit
-from hpccov.analysis.variational.likelihood import NEIGHBOURS, Limits, _predecessors, fit_mixture
-from hpccov.analysis.variational.site_means import Network
+from hpccov.analysis.variational.likelihood import (
+    NEIGHBOURS,
+    KnownStatistics,
+    _predecessors,
+    fit_mixture,
+)
+from hpccov.analysis.variational.site_means import Departures
 
 
 def covariance_of(points, terms):
@@ -28,8 +33,8 @@ def network(count, terms, error, levels=False, seed=0):
 
 
 def fitted(points, values, errors=None, levels=False, **limits):
-    sites = Network.of(points, values, errors, False, levels).sites(np.isfinite(values), 0.0)
-    return fit_mixture(sites, Limits(**limits), MPI.COMM_SELF)
+    sites = Departures.of(points, values, errors, False, levels).sites(np.isfinite(values), 0.0)
+    return fit_mixture(sites, KnownStatistics(**limits), MPI.COMM_SELF)
 
 
 def test_with_all_predecessors_the_likelihood_and_its_gradient_are_exact():
@@ -86,8 +91,10 @@ def test_gross_errors_go_and_their_neighbours_stay(count):
     points, values = network(count, [(25.0, 40.0, 1.0)], 0.2)
     clean = fitted(points, values)
     values[[3, 17]] += 9999, -9 if count < 100 else -3
-    given = replace(Network.of(points, values + 1000, None, False, False), centred=True)
-    fit, misses = screened_fit(given, np.ones(count, bool), Limits(), 6.0, 0.0, MPI.COMM_SELF)
+    given = replace(Departures.of(points, values + 1000, None, False, False), centred=True)
+    fit, misses = screened_fit(
+        given, np.ones(count, bool), KnownStatistics(), 6.0, 0.0, MPI.COMM_SELF
+    )
     assert np.flatnonzero(np.isfinite(misses)).tolist() == [3, 17][: 1 + (count > 100)]
     assert count < 100 or fit.error == pytest.approx(clean.error, rel=0.1)
 
@@ -95,8 +102,8 @@ def test_gross_errors_go_and_their_neighbours_stay(count):
 def test_a_deep_low_that_neighbours_confirm_is_kept():
     points, values = network(400, [(1.0, 30.0, 1.0)], 0.2)
     values -= 25 * np.exp(-((points - 50) ** 2).sum(axis=1) / (2 * 6.0**2))
-    given = Network.of(points, values, None, False, False)
-    misses = screened_fit(given, np.ones(400, bool), Limits(), 6.0, 0.0, MPI.COMM_SELF)[1]
+    given = Departures.of(points, values, None, False, False)
+    misses = screened_fit(given, np.ones(400, bool), KnownStatistics(), 6.0, 0.0, MPI.COMM_SELF)[1]
     assert np.isnan(misses).all()
 
 

@@ -13,7 +13,7 @@ from hpccov.adapters.scipy_petsc import to_petsc, to_scipy
 from hpccov.analysis.variational import minimize as variational
 from hpccov.analysis.variational.interpolation import Interpolation
 from hpccov.analysis.variational.minimize import variational_analysis
-from hpccov.io.fields.coordinates import unrotated
+from hpccov.io.fields.coordinates import unrotate_pole
 from hpccov.parallel import petsc as petsc_library
 from tests.covariance.ensemble.test_localized import dense
 from tests.support import dot_test, launch, on_ranks
@@ -54,7 +54,7 @@ def curvilinear(comm):
 
     def place(z, y, x):
         ground = 40.0 * x + 25 * y
-        return [ground + z * (3000 - ground) / 4, *unrotated(y / 2 - 3, x / 2 - 4, (1, 20, 0))]
+        return [ground + z * (3000 - ground) / 4, *unrotate_pole(y / 2 - 3, x / 2 - 4, (1, 20, 0))]
 
     indices = np.indices(grid.shape, float)[(..., *grid.local_slices)]
     wanted = rng.uniform(0, [4, 13, 16], (60, 3))

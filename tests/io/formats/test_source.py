@@ -125,7 +125,7 @@ def test_output_opens_in_xarray_and_can_be_added_to(tmp_path):
     path, ours = tmp_path / "out.nc", Variable("g/v", ("z", "x"), (2, 3), np.dtype("f4"))
     with open_source(write(tmp_path / "in.nc", variables, history="earlier")) as source:
         like, heights = (source, list(source.variables.values())), {"z": ([5, 6], {"units": "m"})}
-        with netcdf.writing(path, MPI.COMM_SELF, [ours], like=like, coordinates=heights) as out:
+        with netcdf.create_file(path, MPI.COMM_SELF, [ours], like=like, coordinates=heights) as out:
             out.write("g/v", (), np.array([[1, 2, NAN], [4, 5, 6]]))
     with xr.open_dataset(path) as result, xr.open_dataset(tmp_path / "in.nc") as original:
         assert all(result[name].identical(original[name]) for name in variables)

@@ -21,7 +21,7 @@ _TRIAL_ROWS = 50
 
 
 @dataclass
-class Layout:
+class Dialect:
     separator: str
     headings: list[str]
     first_line: int  # of the data, counted from 0
@@ -57,7 +57,7 @@ def position_indices(headings: list[str], request: Request) -> list[int]:
     return next(([at for at in c if at is not None] for c in choices if None not in c), [])
 
 
-def find_layout(path: str, lines: list[str], request: Request) -> Layout:
+def find_layout(path: str, lines: list[str], request: Request) -> Dialect:
     """Try each separator on the first `lines`, and keep the one that most rows agree with."""
     if request.columns and not position_indices(list(request.columns), request):
         raise InputError(
@@ -100,7 +100,7 @@ def _fits(row: list[str], width: int) -> bool:
     return len(row) >= width and not any(row[width:])
 
 
-def _trimmed(row: list[str]) -> list[str]:
+def _trim_cells(row: list[str]) -> list[str]:
     return row[: max((at + 1 for at, cell in enumerate(row) if cell), default=0)]
 
 
@@ -127,7 +127,7 @@ def _headings(row: list[str], separator: str) -> list[str]:
 
 def _under_header(
     separator: str, rows: list[tuple[int, list[str]]], request: Request
-) -> Layout | None:
+) -> Dialect | None:
     best, data_rows = None, 0
     for index, (number, row) in enumerate(rows):
         if best and _has_position(row, position_indices(best.headings, request)):
@@ -139,15 +139,15 @@ def _under_header(
         at = position_indices(headings, request)
         if not at or len(headings) < 2:
             continue
-        layout, below = Layout(separator, headings, number + 1, row), rows[index + 1 :]
+        layout, below = Dialect(separator, headings, number + 1, row), rows[index + 1 :]
         if (
             below
             and _is_units([row for _, row in below[:2]], at)
-            and _fits(below[0][1], len(_trimmed(headings)))
+            and _fits(below[0][1], len(_trim_cells(headings)))
         ):
             layout.units = [unit.strip("#()[] ") for unit in below[0][1]]
             layout.first_line, below = below[0][0] + 1, below[1:]
-        layout.agreement = _agreement(below, len(_trimmed(headings)), at)
+        layout.agreement = _agreement(below, len(_trim_cells(headings)), at)
         # A title may mention the columns too; a header met again among the data is a repeat.
         if best is None or (row != best.header and layout.agreement > best.agreement):
             best, data_rows = layout, 0
@@ -171,7 +171,7 @@ def _is_units(rows: list[list[str]], at: list[int]) -> bool:
 
 def _without_header(
     separator: str, rows: list[tuple[int, list[str]]], request: Request
-) -> Layout | None:
+) -> Dialect | None:
     headings = list(request.columns or ())
     width, at = len(headings), position_indices(headings, request)
     rows = [(number, row) for number, row in rows if not is_comment(row)]
@@ -183,7 +183,7 @@ def _without_header(
         gappy = numbers and all(cells.is_missing(row[i]) for i in at if i < len(row))
         if _fits(row, width) and (_has_position(row, at) or gappy or 2 * numbers >= width):
             agreement = _agreement(rows[index:], width, at)
-            return Layout(separator, headings, number, agreement=agreement)
+            return Dialect(separator, headings, number, agreement=agreement)
     return None
 
 
@@ -195,12 +195,12 @@ def _is_size(row: list[str], rows_seen: int) -> bool:
 
 
 def _why_not(path: str, trials: dict[str, list[tuple[int, list[str]]]], request: Request) -> str:
-    def commonest(rows: list[tuple[int, list[str]]]) -> tuple[int, int]:
+    def commonest_width(rows: list[tuple[int, list[str]]]) -> tuple[int, int]:
         widths = Counter(len(row) for _, row in rows if len(row) > 1 and not is_comment(row))
         return max(((count, width) for width, count in widths.items()), default=(0, 0))
 
-    rows = max(trials.values(), key=lambda rows: commonest(rows)[0])
-    width = commonest(rows)[1]
+    rows = max(trials.values(), key=lambda rows: commonest_width(rows)[0])
+    width = commonest_width(rows)[1]
     if not width:
         return f"{path} is not a table: no line has two cells"
     number, first = next(item for item in rows if len(item[1]) == width)
@@ -210,10 +210,10 @@ def _why_not(path: str, trials: dict[str, list[tuple[int, list[str]]]], request:
         return f"--columns names {len(request.columns)} columns, but {path} has {width}"
     if any(cells.readings(cell) for cell in first):
         return (
-            f"{path} has no header (line {number + 1} is {names.listing(first, 8)}): name its "
+            f"{path} has no header (line {number + 1} is {names.list_items(first, 8)}): name its "
             f"{width} columns with --columns, such as --columns lat,lon,value"
         )
     return (
-        f"{path} has no latitude and longitude, or x and y, among {names.listing(first)}: "
+        f"{path} has no latitude and longitude, or x and y, among {names.list_items(first)}: "
         "name them with --lat and --lon, or --coordinates"
     )

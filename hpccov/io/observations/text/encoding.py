@@ -50,13 +50,13 @@ def read_text(path: str, encoding: str | None, warnings: list[str]) -> str:
     with open(path, "rb") as file:
         data = file.read()
     if data.startswith(b"\x1f\x8b"):
-        data = _unzipped(path, data)
+        data = _unzip_bytes(path, data)
     for magic, what in _OTHER_FORMATS.items():
         if data.startswith(magic):
             raise InputError(f"{path} is {what}")
     if b"obs_sequence" in data[:32] and b"\0" in data[:8]:
         raise InputError(f"{path} is a binary obs_seq: write it as ASCII with obs_sequence_tool")
-    text = _decoded(path, data, encoding, warnings).rstrip("\x1a")
+    text = _decode_bytes(path, data, encoding, warnings).rstrip("\x1a")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(
@@ -68,7 +68,7 @@ def read_text(path: str, encoding: str | None, warnings: list[str]) -> str:
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _unzipped(path: str, data: bytes) -> bytes:
+def _unzip_bytes(path: str, data: bytes) -> bytes:
     pieces, size = [], 0
     try:
         with gzip.open(io.BytesIO(data)) as file:
@@ -81,7 +81,7 @@ def _unzipped(path: str, data: bytes) -> bytes:
     return b"".join(pieces)
 
 
-def _decoded(path: str, data: bytes, encoding: str | None, warnings: list[str]) -> str:
+def _decode_bytes(path: str, data: bytes, encoding: str | None, warnings: list[str]) -> str:
     encoding = encoding or _evident_encoding(data)
     try:
         return data.decode(encoding or "utf-8")

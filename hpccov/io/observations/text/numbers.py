@@ -132,7 +132,7 @@ class TextColumn(Column):
         respell = "," in self._spelling.marks and self.is_numeric()
         for chunk in self._chunks:
             cells = chunk.split(_END)
-            yield [self._respelled(cell) or cell for cell in cells] if respell else cells
+            yield [self._respell_cell(cell) or cell for cell in cells] if respell else cells
 
     @cached_property
     def _marks(self) -> frozenset[str]:
@@ -156,7 +156,7 @@ class TextColumn(Column):
         except ValueError:
             return None
 
-    def _respelled(self, cell: str) -> str | None:
+    def _respell_cell(self, cell: str) -> str | None:
         """The cell in Python's spelling; None if it is no number, or might be two."""
         ways = readings(cell)
         if len(set(ways.values())) > 1 or self._spelling.stated:
@@ -168,7 +168,7 @@ class TextColumn(Column):
             return nan
         if position in ("NS", "EW") and (angle := degrees(cell, position)) is not None:
             return angle
-        if (plain := self._respelled(cell)) is not None:
+        if (plain := self._respell_cell(cell)) is not None:
             return float(plain)
         if readings(cell):
             raise CellError(

@@ -15,7 +15,7 @@ from hpccov.io.observations.text.dialect import (
     BLANKS,
     COMMENT_MARKS,
     HEAD_LINES,
-    Layout,
+    Dialect,
     find_layout,
     is_comment,
     position_indices,
@@ -66,7 +66,7 @@ def read_text_table(path: str, text: str, request: Request) -> Table:
 def _data_rows(
     path: str,
     text: str,
-    layout: Layout,
+    layout: Dialect,
     request: Request,
     line_numbers: "array[int]",
     warnings: list[str],
@@ -116,7 +116,7 @@ def _data_rows(
                     warnings.append(f"line {start} ({first[:30]!r}) is not an observation")
                     continue
                 if any(stripped[width:]) or len(row) < named:
-                    raise InputError(_ragged(path, start, len(row), layout))
+                    raise InputError(_explain_ragged_row(path, start, len(row), layout))
                 row = (row + [""] * width)[:width]
             line_numbers.append(start)
             yield row
@@ -124,7 +124,7 @@ def _data_rows(
         raise InputError(f"{path}, line {start}: a quote is not closed, or {error}") from None
 
 
-def _swallowed_rows(cell: str, layout: Layout, width: int) -> bool:
+def _swallowed_rows(cell: str, layout: Dialect, width: int) -> bool:
     return any(line.count(layout.separator) >= width - 1 for line in cell.split("\n")[1:])
 
 
@@ -137,7 +137,7 @@ def _is_note(row: list[str], width: int) -> bool:
     return len(row) != width and not any(map(cells.looks_like_position, row))
 
 
-def _ragged(path: str, line: int, found: int, layout: Layout) -> str:
+def _explain_ragged_row(path: str, line: int, found: int, layout: Dialect) -> str:
     width = len(layout.headings)
     if layout.separator == BLANKS:
         cause = (
