@@ -9,6 +9,7 @@ Seconds for a regional grid; minutes for diffusion on a million points.
 
 import argparse
 import time
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -29,7 +30,7 @@ def column(b: hc.Operator, grid: hc.Grid, at: tuple[int, ...]) -> np.ndarray:
     return grid.comm.bcast(grid.gather(b @ impulse[grid.local_slices]))
 
 
-def timed_covariance(grid: hc.Grid, length: float, **keywords: object) -> tuple[hc.Operator, str]:
+def timed_covariance(grid: hc.Grid, length: float, **keywords: Any) -> tuple[hc.Operator, str]:
     start = time.perf_counter()
     b = hc.Covariance(grid, hc.Gaussian(length), **keywords)
     built = time.perf_counter()

@@ -16,6 +16,7 @@ import numpy as np
 from mpi4py import MPI
 
 import hpccov as hc
+from hpccov.filters.line.sweeps import DibetaSweeps
 from hpccov.filters.multigrid.hierarchy import Hierarchy
 from hpccov.filters.multigrid.transfer import transfer_windows
 from hpccov.grid.exchange_plan import Plan, Windows, halo_windows, points
@@ -40,6 +41,7 @@ def exchanges(
         yield hierarchy.partition(coarse), windows
     for term in model.terms:
         partition = hierarchy.partition(term.levels)
+        assert isinstance(term.filter, DibetaSweeps)
         for chain in term.filter.chains:
             yield partition, halo_windows(partition, chain.widths, trimmed=True)
 

@@ -20,7 +20,7 @@ import hpccov as hc
 from hpccov.io.observations import Observations, Request, read_observations
 from hpccov.points.stations import longitude_span
 from hpccov.shapes.gaussian_sum import green_sum
-from hpccov.units import METRES_PER_DEGREE
+from hpccov.sphere import METRES_PER_DEGREE
 
 LENGTHS = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0)
 

@@ -1,5 +1,11 @@
-"""Errors, and checks that name the argument and the index at fault."""
+"""Errors and warnings, and checks that name the argument and the index at fault.
 
+A message puts a keyword in backticks, as `like` or `select="time=0"`, and never names a flag:
+the command line turns those into its own flags.
+"""
+
+import sys
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,6 +14,18 @@ from numpy.typing import ArrayLike, DTypeLike
 
 class InputError(ValueError):
     """A bad argument or file. The command line exits with status 2 on it."""
+
+
+class InputWarning(UserWarning):
+    """Input that can be used, but may not give what was meant."""
+
+
+def warn(text: str) -> None:
+    """Issue an InputWarning at the user's own line. Call it on all ranks, as it may be raised."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("hpccov."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(text, InputWarning, stacklevel=level)
 
 
 class PointError(InputError):

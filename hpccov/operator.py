@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
-from typing import overload
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,8 @@ class Space(ABC):
     """The arrays that an operator takes or gives: `(..., *local_shape)` on each rank."""
 
     local_shape: tuple[int, ...]
+    comm: Any = None
+    """The communicator over which the arrays are split; None if they are not."""
 
     @abstractmethod
     def checked(self, x: ArrayLike) -> np.ndarray:
@@ -24,6 +26,16 @@ class Space(ABC):
     def checking(self) -> AbstractContextManager[None]:
         """Return a block in which one rank's error is raised on all."""
         return nullcontext()
+
+    def dot(self, a: np.ndarray, b: np.ndarray) -> float:
+        """Return the inner product of two arrays, summed over ranks and any batch. Collective."""
+        local = float(np.sum(a * b, dtype=np.float64))
+        return local if self.comm is None else self.comm.allreduce(local)
+
+    def draw_noise(self, seed: int, batch: tuple[int, ...] = ()) -> np.ndarray:
+        """Return standard normal values for tests, which depend on the number of ranks."""
+        rng = np.random.default_rng([seed, 0 if self.comm is None else self.comm.rank])
+        return rng.standard_normal(batch + self.local_shape)
 
 
 class Operator(ABC):
@@ -170,6 +182,27 @@ class Diagonal(Operator):
 
     def _transpose(self, y: np.ndarray) -> np.ndarray:
         return self._forward(y)
+
+
+def dot_test(operator: Operator, seed: int = 0) -> float:
+    """Return |<A x, y> − <x, Aᵀ y>| / (|A x| |y|) for random x and y. Collective.
+
+    An exact transpose gives about 1e-16 in float64, and 1e-7 in float32.
+
+    Parameters
+    ----------
+    operator
+        A.
+    seed
+        Chooses x and y.
+    """
+    if not isinstance(operator, Operator):
+        raise InputError(f"operator must be an Operator, not {operator!r:.60}")
+    domain, codomain = operator.domain, operator.codomain
+    x, y = domain.draw_noise(2 * seed, (2,)), codomain.draw_noise(2 * seed + 1, (2,))
+    forward, backward = operator @ x, operator.T @ y
+    size = np.sqrt(codomain.dot(forward, forward) * codomain.dot(y, y)) + np.finfo(float).tiny
+    return float(abs(codomain.dot(forward, y) - domain.dot(x, backward)) / size)
 
 
 def _require_same(verb: str, first: Space, second: Space) -> None:

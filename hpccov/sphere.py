@@ -6,6 +6,9 @@ from scipy.special import cosdg, sindg
 from hpccov.errors import InputError, require
 
 EARTH_RADIUS = 6371e3
+"""Metres. The Earth is a sphere, and a length in degrees is an arc of a great circle."""
+
+METRES_PER_DEGREE = EARTH_RADIUS * np.pi / 180
 
 
 def to_cartesian(points: np.ndarray, radius: float = EARTH_RADIUS) -> np.ndarray:

@@ -2,15 +2,11 @@
 
 import re
 from difflib import get_close_matches
-from math import inf, pi
+from math import inf
 from typing import NamedTuple
 
 from hpccov.errors import InputError
-
-EARTH_RADIUS = 6371000.0
-"""Metres. The Earth is a sphere, and a length in degrees is an arc of a great circle."""
-
-METRES_PER_DEGREE = EARTH_RADIUS * pi / 180
+from hpccov.sphere import METRES_PER_DEGREE
 
 
 class Quantity(NamedTuple):
@@ -26,11 +22,13 @@ _SPELLINGS = {
     ("distance", 1.0): "m meter metre gpm",
     ("distance", 1e3): "km kilometer kilometre",
     ("distance", 1e-2): "cm centimeter centimetre",
-    ("distance", 0.3048): "ft feet",
+    ("distance", 0.3048): "ft foot feet",
+    ("distance", 1e-3): "mm millimeter millimetre",
     ("distance", METRES_PER_DEGREE): "deg degree °",
     ("pressure", 1.0): "pa pascal",
     ("pressure", 1e2): "hpa mb mbar millibar hectopascal",
-    ("pressure", 1e3): "kpa",
+    ("pressure", 1e3): "kpa kilopascal",
+    ("pressure", 1e5): "bar",
     ("pressure", 1e4): "dbar decibar",
     ("time", 1.0): "s sec second",
     ("time", 60.0): "min minute",
@@ -73,6 +71,18 @@ def unit_of(text: str) -> Quantity | None:
     name = re.sub(r"[\s*^.]", "", re.split(r"\ssince\b", text.lower())[0])
     # Plurals, but "ms" is no plural of metre.
     return _UNITS.get(name) or (_UNITS.get(name.removesuffix("s")) if len(name) > 2 else None)
+
+
+def kind_of(text: str | None) -> str | None:
+    """Return what the unit `text` measures, such as "pressure", or None if it is not known."""
+    unit = unit_of(text or "")
+    return unit.kind if unit else None
+
+
+def conversion_factor(source: str | None, target: str | None) -> float | None:
+    """Return what one `source` is in `target`s, or None unless both are known and of one kind."""
+    given, wanted = unit_of(source or ""), unit_of(target or "")
+    return given.value / wanted.value if given and wanted and given.kind == wanted.kind else None
 
 
 def parse_unit(text: str, name: str, kinds: tuple[str, ...]) -> Quantity:

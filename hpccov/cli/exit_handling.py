@@ -19,14 +19,14 @@ from hpccov.parallel.rendezvous import Rendezvous
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 
-def run_guarded(name: str, work: Callable[[], int]) -> int:
+def run_guarded(name: str, work: Callable[[], int], spell: Callable[[str], str]) -> int:
     """Return the status of `work`: 2 after a bad input, 1 after any other error."""
     try:
         comm = failure.communicator()
     except InputError as error:
         # Under a foreign launcher the processes cannot talk, but each knows its number.
         if getattr(error, "hpccov_reporter", True):
-            _report(name, error)
+            _report(name, error, spell)
         else:
             failure.await_turn_to_report(error)
         return 2
@@ -41,22 +41,22 @@ def run_guarded(name: str, work: Callable[[], int]) -> int:
                 time.sleep(0.4 * min(comm.rank, 8))
                 discard_unfinished()
                 failing.claim_report()
-                _report(name, error)
+                _report(name, error, spell)
                 failure.abort(status)
             if comm.rank == 0:
-                _report(name, error)
+                _report(name, error, spell)
             # A rank that left sooner would have the launcher end the one that is speaking.
             failing.all_arrive()
     failing.close()
     return status
 
 
-def _report(name: str, error: Exception) -> None:
+def _report(name: str, error: Exception, spell: Callable[[str], str]) -> None:
     expected = isinstance(error, ValueError | OSError | MemoryError)
     if not expected or os.environ.get("HPCCOV_TRACEBACK"):
         traceback.print_exception(error)
     text = f"out of memory. {error}" if isinstance(error, MemoryError) else str(error)
-    sys.stderr.write(f"{name}: {' '.join(text.splitlines())}\n")
+    sys.stderr.write(f"{name}: {' '.join(spell(text).splitlines())}\n")
     sys.stderr.flush()
 
 

@@ -4,6 +4,7 @@ import argparse
 import re
 import sys
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 from typing import Any, NoReturn
 
@@ -48,9 +49,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="hpccov", description="Spatial covariances on MPI.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    chosen: argparse.ArgumentParser = parser
     for name, purpose in COMMANDS.items():
         command = commands.add_parser(name, help=purpose, description=purpose)
         if words[:1] == [name]:
+            chosen = command
             start_mpi()
             import_module(f"hpccov.cli.commands.{name}").add_arguments(command)
             command.add_argument("--json", action="store_true", help="print the summary as JSON")
@@ -64,10 +67,17 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     netcdf.command_line = ["hpccov", *words]
 
+    spell = partial(report.spell_flags, parser=chosen)
+
     def run() -> int:
         args = parser.parse_args(words)
-        summary = import_module(f"hpccov.cli.commands.{args.command}").run(args)
+        with report.print_notices(chosen):
+            summary = import_module(f"hpccov.cli.commands.{args.command}").run(args)
+        if "warnings" in summary:
+            summary["warnings"] = [spell(text) for text in summary["warnings"]]
         report.print_summary(summary, args.json)
         return 1 if summary.get("passed") is False else 0
 
-    return ending.run_guarded(f"hpccov {words[0]}" if words[0] in COMMANDS else "hpccov", run)
+    return ending.run_guarded(
+        f"hpccov {words[0]}" if words[0] in COMMANDS else "hpccov", run, spell
+    )

@@ -1,15 +1,21 @@
 """What a command says: its summary on standard output; warnings and progress on standard error."""
 
+import argparse
 import json
+import logging
 import math
+import re
 import sys
-import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+
+from hpccov.errors import InputWarning
+from hpccov.parallel.progress import LOG
 
 
 def print_summary(summary: dict[str, Any], as_json: bool) -> None:
@@ -20,41 +26,41 @@ def print_summary(summary: dict[str, Any], as_json: bool) -> None:
         print(json.dumps(plain) if as_json else "\n".join(lines), flush=True)
 
 
-def warn(text: str) -> None:
-    """Print a warning, on rank 0 only."""
-    if MPI.COMM_WORLD.rank == 0:
-        print(f"warning: {text}", file=sys.stderr, flush=True)
+@contextmanager
+def print_notices(parser: argparse.ArgumentParser) -> Iterator[None]:
+    """Print the library's warnings and progress on rank 0, with flags in place of keywords."""
+    said: set[str] = set()
+
+    def show(message: Warning | str, *_: Any) -> None:
+        text = f"warning: {spell_flags(str(message), parser)}"
+        if MPI.COMM_WORLD.rank == 0 and text not in said:
+            print(text, file=sys.stderr, flush=True)
+        said.add(text)
+
+    handler, level = logging.StreamHandler(sys.stderr), LOG.level
+    LOG.addHandler(handler)
+    LOG.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", InputWarning)
+            warnings.showwarning = show  # type: ignore[assignment]
+            yield
+    finally:
+        LOG.removeHandler(handler)
+        LOG.setLevel(level)
 
 
-class Progress:
-    """Call it with (label, done, total). Rank 0 shows that, once work has lasted a few seconds."""
+def spell_flags(text: str, parser: argparse.ArgumentParser) -> str:
+    """Turn `like` into --like, and `select="time=0"` into --select time=0."""
+    flags = {a.dest: a.option_strings[0] for a in parser._actions if a.option_strings}
+    flags |= {flag[2:].replace("-", "_"): flag for flag in parser._option_string_actions}
 
-    def __init__(self) -> None:
-        self._due = time.monotonic() + 3
-        # A log keeps every line, so it gets fewer.
-        self._interval = 2 if sys.stderr.isatty() else 10
+    def spell(match: re.Match[str]) -> str:
+        if match[1] not in flags:
+            return match[0]
+        return flags[match[1]] + (f" {match[3]}" if match[3] else "")
 
-    def __call__(self, label: str, done: int, total: int) -> None:
-        if MPI.COMM_WORLD.rank == 0 and time.monotonic() >= self._due:
-            self._due = time.monotonic() + self._interval
-            print(f"{label}: {done} of {total}", file=sys.stderr, flush=True)
-
-
-class Stopwatch:
-    """Adds up the seconds spent under each of some names."""
-
-    def __init__(self, *names: str) -> None:
-        self._seconds = dict.fromkeys(names, 0.0)
-
-    @contextmanager
-    def __call__(self, name: str) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        self._seconds[name] += time.perf_counter() - start
-
-    def seconds(self, comm: MPI.Intracomm) -> dict[str, float]:
-        """Return the slowest rank's total for each name. Collective."""
-        return {n: round(comm.allreduce(s, op=MPI.MAX), 4) for n, s in self._seconds.items()}
+    return re.sub(r"""`(\w+)(?:=(["']?)([^`]*)\2)?`""", spell, text)
 
 
 def _plain(value: Any) -> Any:

@@ -68,7 +68,7 @@ class _Stack(Space):
     """Several fields of one grid."""
 
     def __init__(self, grid: Grid, count: int) -> None:
-        self._grid = grid
+        self._grid, self.comm = grid, grid.comm
         self.local_shape = (count, *grid.local_shape)
 
     def __eq__(self, other: object) -> bool:

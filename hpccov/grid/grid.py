@@ -28,6 +28,8 @@ class Grid(Space):
     array: 1-D along that axis, or one that broadcasts against the grid. Collective.
     """
 
+    comm: MPI.Intracomm
+
     def __init__(
         self,
         shape: int | Sequence[int],

@@ -43,7 +43,7 @@ class Halo(Operator):
 
 class _Padded(Space):
     def __init__(self, grid: Grid, widths: tuple[int, ...]) -> None:
-        self._grid, self._widths = grid, widths
+        self._grid, self._widths, self.comm = grid, widths, grid.comm
         self.local_shape = tuple(n + 2 * w for n, w in zip(grid.local_shape, widths, strict=True))
 
     def __eq__(self, other: object) -> bool:

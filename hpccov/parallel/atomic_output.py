@@ -3,7 +3,7 @@
 import os
 import secrets
 import subprocess
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -13,6 +13,19 @@ from hpccov.errors import InputError
 from hpccov.parallel.failure import together
 
 PathLike = str | os.PathLike[str]
+
+PICTURE_SUFFIXES = (
+    ".png",
+    ".pdf",
+    ".svg",
+    ".jpg",
+    ".jpeg",
+    ".eps",
+    ".ps",
+    ".tif",
+    ".tiff",
+    ".webp",
+)
 
 _unfinished: set[Path] = set()
 
@@ -35,6 +48,25 @@ def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
         if any(os.path.exists(source) and target.samefile(source) for source in inputs):
             raise InputError(f"the output {path} would replace an input; choose another name")
     return target
+
+
+def check_outputs(
+    outputs: Mapping[str, PathLike | None], inputs: Iterable[PathLike | None], comm: MPI.Intracomm
+) -> None:
+    """`check_output` for each keyword's file, which must also differ. Collective.
+
+    None stands for no file, and the keyword "picture" for one that is drawn.
+    """
+    sources, taken = [path for path in inputs if path], dict[Path, str]()
+    with together(comm):
+        for keyword, path in outputs.items() if comm.rank == 0 else ():
+            if path is None:
+                continue
+            name = "the output" if keyword == "output" else f"`{keyword}`"
+            if (other := taken.setdefault(check_output(path, sources), name)) != name:
+                raise InputError(f"{other} and {name} need a file each")
+            if keyword == "picture" and Path(path).suffix.lower() not in PICTURE_SUFFIXES:
+                raise InputError(f"cannot draw {path}: end its name in .png, .pdf or .svg")
 
 
 @contextmanager

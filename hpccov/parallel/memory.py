@@ -1,4 +1,4 @@
-"""Refusing work that cannot fit in memory, before any of it is allocated."""
+"""The size of batches, and refusing work that cannot fit before any of it is allocated."""
 
 import os
 from contextlib import suppress
@@ -8,6 +8,14 @@ from mpi4py import MPI
 
 from hpccov.errors import InputError
 from hpccov.parallel.failure import together
+
+BATCH_BYTES = 2**26
+"""What one rank holds of a batch of fields, unless a single field is larger."""
+
+
+def batch_size(field_bytes: float, comm: MPI.Intracomm) -> int:
+    """Return how many whole fields of this size go together. It is the same on all ranks."""
+    return max(1, int(BATCH_BYTES * comm.size / max(field_bytes, 1)))
 
 
 def node_memory() -> int:

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from hpccov.cli.commands.plot import _frame
 from hpccov.covariance.calibration.calibrate import Calibration
-from hpccov.covariance.calibration.sample_moments import values_at
 from hpccov.filters.arguments import spacing_squared
 from hpccov.grid.grid import Grid
+from hpccov.grid.point_values import values_at
 from hpccov.io.fields.field import Field
 
 _MOST_POINTS = 300

@@ -13,15 +13,15 @@ import numpy as np
 from mpi4py import MPI
 
 from hpccov.cli.flags import grid_and_model as options
-from hpccov.cli.report import Progress, Stopwatch, warn
 from hpccov.covariance.static.covariance import Covariance
-from hpccov.errors import InputError, whole_number
+from hpccov.errors import InputError, warn, whole_number
 from hpccov.io.fields.field import Field, write_fields
 from hpccov.io.formats.source import Source, open_source
 from hpccov.models import hybrid as hybrid_flags
 from hpccov.models.loader import ModelRecipe, SavedRecipe
 from hpccov.parallel.atomic_output import check_output
 from hpccov.parallel.failure import communicator, together
+from hpccov.parallel.progress import Progress, Stopwatch
 
 BATCH_BYTES = 2**26
 """What one rank reads at a time, unless a single field is larger."""

@@ -13,8 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 from hpccov.cli.flags import grid_and_model as options
-from hpccov.cli.report import warn
-from hpccov.errors import InputError
+from hpccov.errors import InputError, warn
 from hpccov.grid.grid import Grid
 from hpccov.io.fields import coordinates
 from hpccov.io.fields.field import Field
@@ -25,7 +24,8 @@ from hpccov.io.observations import Observations
 from hpccov.parallel.failure import together
 from hpccov.parallel.memory import require_memory
 from hpccov.points.stations import longitude_span
-from hpccov.units import METRES_PER_DEGREE, unit_of
+from hpccov.sphere import METRES_PER_DEGREE
+from hpccov.units import unit_of
 from hpccov.workflows.observation_space import ObservationSpace
 
 _MOST_OWN_LEVELS = 100

@@ -11,12 +11,12 @@ from mpi4py import MPI
 from hpccov.analysis.variational.gross_errors import THRESHOLD
 from hpccov.analysis.variational.minimize import ITERATIONS, TOLERANCE
 from hpccov.analysis.variational.problem import Outcome, Problem
-from hpccov.cli.report import Progress, Stopwatch, warn
-from hpccov.errors import InputError, whole_number
+from hpccov.errors import InputError, warn, whole_number
 from hpccov.io.observations import Observations
 from hpccov.models import hybrid as hybrid_flags
 from hpccov.parallel.atomic_output import check_output
 from hpccov.parallel.failure import together
+from hpccov.parallel.progress import Progress, Stopwatch
 from hpccov.points import stations as network
 from hpccov.workflows.variational_inputs import Setting, setting_of
 

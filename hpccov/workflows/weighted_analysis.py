@@ -14,10 +14,10 @@ from hpccov.analysis.response.frequencies import Spectrum
 from hpccov.analysis.weighted.base import Scheme
 from hpccov.analysis.weighted.fast_barnes import FastBarnes
 from hpccov.analysis.weighted.successive_correction import RADIUS, Barnes, Cressman
-from hpccov.cli.report import Progress, Stopwatch
 from hpccov.errors import InputError
 from hpccov.io.observations import Observations
 from hpccov.parallel.failure import together
+from hpccov.parallel.progress import Progress, Stopwatch
 from hpccov.points import stations as network
 from hpccov.workflows.observation_space import ObservationSpace
 from hpccov.workflows.output_grid import OutputGrid, output_grid

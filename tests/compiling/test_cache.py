@@ -18,20 +18,20 @@ SOURCES = {
     "settings": "FACTOR = 2\n",
     "unrelated": "",
     "inner": """
-from hpccov.compiling.jit import inlined
+from hpccov.compiling.jit import inline_loop
 from toy.settings import FACTOR
 
-@inlined
+@inline_loop
 def step(x):
     return FACTOR * x
 """,
     "loops": """
-from hpccov.compiling.jit import compiled
+from hpccov.compiling.jit import compile_loop
 from toy import (
     inner,
 )
 
-@compiled(fastmath={"contract", "nsz", "arcp"})
+@compile_loop(fastmath={"contract", "nsz", "arcp"})
 def scale(x):
     return inner.step(x)
 """,

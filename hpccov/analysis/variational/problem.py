@@ -11,10 +11,10 @@ from hpccov.analysis.variational.interpolation import Interpolation
 from hpccov.analysis.variational.likelihood import FittedGaussians, KnownStatistics
 from hpccov.analysis.variational.minimize import Analysis, variational_analysis
 from hpccov.analysis.variational.site_means import Departures
-from hpccov.cli.report import Progress, Stopwatch
 from hpccov.covariance.static.covariance import Covariance
 from hpccov.errors import InputError
 from hpccov.parallel.failure import together
+from hpccov.parallel.progress import Progress, Stopwatch
 from hpccov.shapes.gaussian import Gaussian, Mixture
 from hpccov.units import unit_of
 from hpccov.workflows.variational_inputs import Setting

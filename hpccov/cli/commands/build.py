@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from hpccov.cli.flags import grid_and_model as options
-from hpccov.cli.report import Stopwatch
 from hpccov.covariance.static.covariance import Covariance
 from hpccov.errors import InputError
 from hpccov.io.fields.field import Field
@@ -17,6 +16,7 @@ from hpccov.io.formats.source import open_source
 from hpccov.models.loader import ModelRecipe
 from hpccov.parallel.atomic_output import check_output
 from hpccov.parallel.failure import communicator, together
+from hpccov.parallel.progress import Stopwatch
 from hpccov.workflows import apply as stream
 
 

@@ -10,9 +10,8 @@ from mpi4py import MPI
 
 from hpccov.cli.commands import plot
 from hpccov.cli.flags import grid_and_model as options
-from hpccov.cli.report import Stopwatch, warn
 from hpccov.covariance.calibration.calibrate import Calibration, calibrate
-from hpccov.errors import InputError
+from hpccov.errors import InputError, warn
 from hpccov.io.fields import ensemble as ensembles
 from hpccov.io.fields.axes import Axes
 from hpccov.io.fields.field import Field
@@ -20,6 +19,7 @@ from hpccov.io.formats.source import Source, open_source
 from hpccov.models.schema import METHODS
 from hpccov.parallel.atomic_output import check_output
 from hpccov.parallel.failure import communicator, together
+from hpccov.parallel.progress import Stopwatch
 from hpccov.plotting.calibration import draw, thin_field
 from hpccov.units import parse_length
 from hpccov.workflows import apply as stream

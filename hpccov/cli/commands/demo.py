@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from hpccov.cli.flags import grid_and_model as options
-from hpccov.cli.report import Stopwatch
 from hpccov.errors import InputError
 from hpccov.io.formats.source import open_source
 from hpccov.models.loader import ModelRecipe
 from hpccov.models.schema import read_model
 from hpccov.parallel.atomic_output import atomic_output
 from hpccov.parallel.failure import communicator, together
+from hpccov.parallel.progress import Stopwatch
 from hpccov.plotting.demo import draw
 from hpccov.workflows import apply as stream
 

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from hpccov.cli.report import warn
-from hpccov.errors import InputError
+from hpccov.errors import InputError, warn
 from hpccov.io.fields.field import Field
 from hpccov.io.fields.locate import locate
 from hpccov.workflows import apply as stream

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
-from hpccov.cli.report import Progress
 from hpccov.errors import InputError
 from hpccov.io.fields.axes import Hints
 from hpccov.models import schema as models
 from hpccov.parallel.failure import together
+from hpccov.parallel.progress import Progress
 from hpccov.units import parse_length
 
 if TYPE_CHECKING:

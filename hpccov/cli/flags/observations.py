@@ -62,8 +62,7 @@ def load_observations(args: argparse.Namespace, comm: MPI.Intracomm) -> Observat
     """Read on rank 0, which prints any warnings, and give all ranks all rows. Collective."""
     from mpi4py.util import pkl5
 
-    from hpccov.cli.report import warn
-    from hpccov.errors import InputError
+    from hpccov.errors import InputError, warn
     from hpccov.io.observations import Request, read_observations
     from hpccov.parallel.failure import together
 

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from hpccov.cli import report
-from hpccov.errors import InputError
+from hpccov.errors import InputError, warn
 from hpccov.io.observations import Observations
 from hpccov.parallel.failure import is_shared, mark_shared, together
 from hpccov.smoother.smoother import Smoother
@@ -98,7 +97,7 @@ def in_terms_of_flags(summary: dict[str, Any]) -> Iterator[None]:
             reporter = getattr(error, "hpccov_reporter", True)
             raise (mark_shared(reworded, reporter) if is_shared(error) else reworded) from error
     for text in dict.fromkeys(_flags_for_arguments(str(warning.message)) for warning in caught):
-        report.warn(text)
+        warn(text)
         summary["warnings"] = [*summary.get("warnings", ()), text]
 
 

@@ -6,12 +6,12 @@ from math import prod
 from typing import Any, Protocol
 
 import numpy as np
-from mpi4py import MPI
 
 from hpccov.compiling.jit import compile_loop
 from hpccov.errors import InputError, PointError, real_array, require
 from hpccov.grid.grid import Grid
 from hpccov.grid.halo import Halo
+from hpccov.grid.point_values import values_at
 
 _BATCH_BYTES = 2**25
 _MOST_IN_BATCH = 32
@@ -120,16 +120,6 @@ def local_moments(
         found = [_correlation(_centre_sums(part, whole)) for part in (whole, *halves)]
         correlations[lag] = np.reshape(found, (3, *shape))
     return Moments(variance, freedom, correlations)
-
-
-def values_at(grid: Grid, fields: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Return on every rank `(n, *local_shape)` fields at `(k, d)` global indices. Collective."""
-    local = points - np.array([cut.start for cut in grid.local_slices])
-    mine = ((local >= 0) & (local < grid.local_shape)).all(axis=1)
-    values = np.zeros((len(fields), len(points)))
-    values[:, mine] = fields[(slice(None), *local[mine].T)]
-    grid.comm.Allreduce(MPI.IN_PLACE, values)
-    return values
 
 
 def pair_correlations(

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares
 
-from hpccov.covariance.calibration.sample_moments import Members, pair_correlations, values_at
+from hpccov.covariance.calibration.sample_moments import Members, pair_correlations
 from hpccov.grid.grid import Grid
+from hpccov.grid.point_values import values_at
 from hpccov.shapes import aspect_space
 from hpccov.shapes.hypergaussian import HyperGaussian
 

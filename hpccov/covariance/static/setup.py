@@ -1,6 +1,6 @@
 """From a covariance's arguments to the numbers that define it: terms, weights, normalization."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from math import prod
@@ -18,10 +18,9 @@ from hpccov.filters.multigrid.transfer import average_onto
 from hpccov.grid.coefficients import Compact
 from hpccov.grid.grid import Grid, require_grid
 from hpccov.parallel.memory import require_memory
+from hpccov.parallel.progress import ProgressCallback
 from hpccov.parallel.scratch import Scratch
 from hpccov.shapes.gaussian import Component, Shape
-
-ProgressCallback = Callable[[str, int, int], None]
 
 # An error in a term's own variance moves only the shares of a mixture, and is averaged first.
 _SHARE_TOLERANCE = 0.1

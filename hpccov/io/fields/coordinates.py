@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpccov.errors import InputError
-from hpccov.units import EARTH_RADIUS, METRES_PER_DEGREE
+from hpccov.sphere import EARTH_RADIUS, METRES_PER_DEGREE
 
 
 def rounding_error(values: np.ndarray) -> float:

@@ -10,7 +10,8 @@ from hpccov.errors import InputError
 from hpccov.io.fields import coordinates as co
 from hpccov.io.fields.axes import Axes, base_name
 from hpccov.io.formats.variable import Variable
-from hpccov.units import METRES_PER_DEGREE, unit_of
+from hpccov.sphere import METRES_PER_DEGREE
+from hpccov.units import unit_of
 
 Tile = tuple[slice, slice]
 Pair = tuple[np.ndarray, np.ndarray]

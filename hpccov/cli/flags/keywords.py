@@ -1,0 +1,10 @@
+"""From parsed flags to the keywords of a command's function."""
+
+import argparse
+from typing import Any
+
+
+def keywords_of(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the arguments that were given. Defaults live in the function, and not in a flag."""
+    own = ("command", "json")
+    return {key: value for key, value in vars(args).items() if value is not None and key not in own}
