@@ -4,14 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from hpccov.errors import InputError, one_of
 from hpccov.grid.grid import Grid
 from hpccov.io.fields.axes import Axes, Hints
 from hpccov.io.fields.field import Field
+from hpccov.io.formats.in_memory import source_from_arrays
 from hpccov.io.formats.source import Source
-from hpccov.io.formats.variable import Variable
 from hpccov.operator import Operator
 
 _AXES = ("yx", "zyx", "tyx", "tzyx")
@@ -96,20 +95,11 @@ def _source(array: Any) -> tuple[Source, str]:
     name = "array" if array.name is None or array.name in array.coords else str(array.name)
     items = {str(key): item for key, item in array.coords.items()}
     links = {"coordinates": " ".join(items), "grid_mapping": array.encoding.get("grid_mapping", "")}
-    items[name], variables = array, {}
+    items[name], arrays = array, {}
     for key, item in items.items():
-        attrs, dtype = {**(links if key == name else {}), **item.attrs}, item.dtype
+        attrs = {**(links if key == name else {}), **item.attrs}
         # xarray has unpacked the values, so limits of the stored numbers no longer apply.
         if "scale_factor" in item.encoding or "add_offset" in item.encoding:
             attrs = {word: value for word, value in attrs.items() if word not in _STORAGE}
-        if dtype.kind in "mM":
-            attrs, dtype = attrs | {"axis": "T"}, np.int64
-        dtype = dtype if isinstance(dtype, np.dtype | type) else object
-        variables[key] = Variable(
-            key, tuple(map(str, item.dims)), item.shape, np.dtype(dtype), attrs
-        )
-
-    def read(key: str, box: Any) -> np.ndarray:
-        return np.array(items[key].variable[box].values, variables[key].dtype)
-
-    return Source("xarray", MPI.COMM_SELF, variables, dict(array.attrs), read), name
+        arrays[key] = item.dims, item.variable, attrs
+    return source_from_arrays("xarray", arrays, attrs=array.attrs), name

@@ -1,76 +1,109 @@
-"""--ensemble and its flags, which add a localized ensemble to a command's covariance."""
+"""A localized ensemble from files, alone or added to a static model."""
 
-import argparse
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import DTypeLike
 
-from hpccov.cli.flags import grid_and_model as options
+from hpccov.cli.flags.hybrid import add_hybrid_flags
 from hpccov.covariance.ensemble.hybrid import HybridCovariance
 from hpccov.covariance.ensemble.localized import EnsembleCovariance
 from hpccov.covariance.static.covariance import Covariance
 from hpccov.errors import InputError
 from hpccov.io.fields import ensemble as ensembles
 from hpccov.io.fields.auxiliary_fields import grid_difference
-from hpccov.io.fields.axes import Axes
+from hpccov.io.fields.axes import Axes, GridKeywords, Hints, spell_length
 from hpccov.io.fields.ensemble import number_at
 from hpccov.io.fields.field import Field
 from hpccov.io.formats.source import Source, open_source
-from hpccov.models.loader import Recipe
+from hpccov.models.loader import FilterKeywords, Recipe, open_recipe
 from hpccov.models.schema import KINDS_OF_LENGTH
+from hpccov.parallel.atomic_output import PathLike
 from hpccov.parallel.failure import together
 from hpccov.parallel.memory import require_memory
 from hpccov.units import parse_length
 
-_OWN_FLAGS = ("localization", "vertical_localization", "ensemble_weight", "member_axis")
 # The members as read, their deviations, and the fields that go through the localization.
 _BYTES_A_VALUE = 32
 
 
-def add_arguments(group: Any) -> None:
-    add = group.add_argument
-    add("--ensemble", metavar="FILE", nargs="+", help="add these members' localized covariance")
-    add("--localization", metavar="LENGTH|MODEL", help="its Gaussian's L, or a model file")
-    add("--vertical-localization", metavar="LENGTH", help="200hPa or 3levels (default: none)")
-    add(
-        "--ensemble-weight",
-        type=float,
-        metavar="W",
-        help="the static part has 1 − W (default: 0.5, or 1 with no --length or --model)",
-    )
-    add("--member-axis", metavar="DIM", help="the members' dimension (default: theirs, or time)")
+add_arguments = add_hybrid_flags
+
+
+class EnsembleKeywords(TypedDict, total=False):
+    """The keywords that add a localized ensemble to a covariance."""
+
+    ensemble: PathLike | Sequence[PathLike] | None
+    localization: PathLike | float | None
+    vertical_localization: str | None
+    ensemble_weight: float | None
+    member_axis: str | None
+
+
+def open_ensemble_part(
+    comm: MPI.Intracomm,
+    stack: ExitStack,
+    *,
+    has_static: bool,
+    hints: Hints | None = None,
+    dtype: DTypeLike | None = None,
+    filters: FilterKeywords | None = None,
+    **keywords: Unpack[EnsembleKeywords],
+) -> "EnsemblePart | None":
+    """Return the part that the keywords name, or None if they name no `ensemble`. Collective.
+
+    `has_static` sets the default weight, and `filters` override the localization's settings.
+    """
+    given: dict[str, Any] = {key: value for key, value in keywords.items() if value is not None}
+    if not given:
+        return None
+    if "ensemble" not in given:
+        raise InputError(f"`{min(given)}` goes with `ensemble`")
+    given.setdefault("ensemble_weight", 0.5 if has_static else 1.0)
+    return EnsemblePart(comm, stack, {"hints": hints, "dtype": dtype, **(filters or {})}, **given)
 
 
 class EnsemblePart:
-    """The members and localization that the flags name. All methods are collective."""
+    """Members in files, and their localization, which `open_recipe` makes with `settings`.
 
-    def __init__(self, args: argparse.Namespace, comm: MPI.Intracomm, stack: ExitStack) -> None:
-        self._args, weight = args, args.ensemble_weight
-        self.weight = (0.5 if args.length or args.model else 1.0) if weight is None else weight
+    All methods are collective.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        stack: ExitStack,
+        settings: Mapping[str, Any],
+        *,
+        ensemble: PathLike | Sequence[PathLike],
+        ensemble_weight: float,
+        localization: PathLike | float | None = None,
+        vertical_localization: str | None = None,
+        member_axis: str | None = None,
+    ) -> None:
+        self.weight, self._member_axis = ensemble_weight, member_axis
         with together(comm):
-            self.paths = ensembles.expand_patterns(args.ensemble)
+            self.paths = ensembles.expand_patterns(ensemble)
             if not 0 <= self.weight <= 1:
-                raise InputError(f"--ensemble-weight must be from 0 to 1, not {weight}")
-            flags = _localization_flags(args)
-        self.inputs = [*self.paths, *filter(None, [flags.model])]
-        self._recipe = options.recipe_from(flags, comm, stack)
+                raise InputError(f"`ensemble_weight` must be from 0 to 1, not {self.weight}")
+            model = _localization_keywords(localization, vertical_localization)
+        self._recipe = open_recipe(comm, stack, **model, **settings)
+        self.inputs = [*self.paths, *filter(None, [model.get("model")])]
         self.source = stack.enter_context(open_source(self.paths[0], comm))
         self._filter: tuple[Hashable, Covariance] | None = None
 
-    @classmethod
-    def of(
-        cls, args: argparse.Namespace, comm: MPI.Intracomm, stack: ExitStack
-    ) -> "EnsemblePart | None":
-        if args.ensemble:
-            return cls(args, comm, stack)
-        for flag in _OWN_FLAGS:
-            if getattr(args, flag) is not None:
-                raise InputError(f"--{flag.replace('_', '-')} goes with --ensemble")
-        return None
+    @staticmethod
+    def of(args: Any, comm: MPI.Intracomm, stack: ExitStack) -> "EnsemblePart | None":
+        hints = Hints.from_keywords(**{k: getattr(args, k) for k in GridKeywords.__annotations__})
+        own = {k: getattr(args, k) for k in EnsembleKeywords.__annotations__}
+        static = bool(args.length or args.model)
+        return open_ensemble_part(
+            comm, stack, has_static=static, hints=hints, dtype=args.dtype, **own
+        )
 
     def field(self, source: Source, name: str) -> Field:
         """Return a variable on the axes along which the localization acts."""
@@ -82,7 +115,7 @@ class EnsemblePart:
         lone = field.variable.name not in self.source.variables and len(others) == 1
         variable = others[0] if lone else self.source.variable(field.variable.name)
         axes = Axes(self.source, variable, field.axes.hints)
-        dim = ensembles.member_dim(axes, self._args.member_axis, len(self.paths))
+        dim = ensembles.member_dim(axes, self._member_axis, len(self.paths))
         own = Field(self.source, variable.name, field.axes.hints, field.roles)
         if difference := grid_difference(field.notes()["grid"], own.notes()["grid"]):
             raise InputError(
@@ -110,21 +143,18 @@ class EnsemblePart:
         return HybridCovariance(static, ensemble, (1 - self.weight, self.weight))
 
 
-def _localization_flags(args: argparse.Namespace) -> argparse.Namespace:
-    if args.localization is None:
-        raise InputError("--ensemble needs --localization: a length such as 800km, or a model")
-    kept = ("axes", "coords", "spacing", "periodic", "levels", "dtype")
-    flags = argparse.Namespace(model=None, **{key: getattr(args, key) for key in kept})
-    if os.path.exists(args.localization) or args.localization.endswith((".toml", ".h5")):
-        if args.vertical_localization:
-            raise InputError(f"--vertical-localization cannot change the model {args.localization}")
-        flags.model = args.localization
-        return flags
-    parse_length(args.localization, "--localization")
-    if args.vertical_localization:
-        parse_length(args.vertical_localization, "--vertical-localization", KINDS_OF_LENGTH["z"])
-    flags.length, flags.vertical_length = args.localization, args.vertical_localization
-    return flags
+def _localization_keywords(given: PathLike | float | None, vertical: str | None) -> dict[str, Any]:
+    if given is None:
+        raise InputError("`ensemble` needs `localization`: a length such as 800km, or a model")
+    text = spell_length(given)
+    if isinstance(given, os.PathLike) or os.path.exists(text) or text.endswith((".toml", ".h5")):
+        if vertical is not None:
+            raise InputError(f"`vertical_localization` cannot change the model {given}")
+        return {"model": given}
+    parse_length(text, "`localization`")
+    if vertical is not None:
+        parse_length(str(vertical), "`vertical_localization`", KINDS_OF_LENGTH["z"])
+    return {"length": text, "vertical_length": vertical}
 
 
 class HybridRecipe(Recipe):
@@ -132,7 +162,7 @@ class HybridRecipe(Recipe):
 
     def __init__(self, static: Recipe | None, part: EnsemblePart) -> None:
         if static is None and part.weight < 1:
-            raise InputError("--ensemble-weight below 1 needs a static part: --length or --model")
+            raise InputError("`ensemble_weight` below 1 needs a static part: `length` or `model`")
         self._static, self._part = static, part
         self.text = static.text if static else ""
         self.masks_missing_points = bool(static and static.masks_missing_points)

@@ -1,28 +1,54 @@
 """From a model, TOML or saved, to the covariance for one field of a file."""
 
+import json
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import DTypeLike
 
 from hpccov.covariance.static.covariance import Covariance
-from hpccov.errors import InputError
+from hpccov.errors import InputError, float_type
 from hpccov.io.fields.auxiliary_fields import grid_difference, matched_dims, read_aligned
-from hpccov.io.fields.axes import Axes, Hints
+from hpccov.io.fields.axes import Axes, Hints, spell_length
 from hpccov.io.fields.field import Field
 from hpccov.io.fields.horizontal import Plane
 from hpccov.io.formats.source import Source, file_format, open_source
 from hpccov.models.on_grid import ModelOnGrid
-from hpccov.models.schema import Model, Reference
+from hpccov.models.schema import KINDS_OF_LENGTH, Model, Reference, parse_model, read_model
 from hpccov.parallel import hdf5
 from hpccov.parallel.atomic_output import PathLike
 from hpccov.parallel.failure import together
+from hpccov.parallel.progress import Progress
+from hpccov.units import parse_length
+
+# The axis of each, and the unit of a plain number. Levels have no unit that goes without saying.
+LENGTH_KEYWORDS = {"length": ("x", "m"), "vertical_length": ("z", ""), "time_length": ("t", "s")}
+
+
+class FilterKeywords(TypedDict, total=False):
+    """The keywords that override the top of a TOML model."""
+
+    std: float | str | None
+    mask: bool | str | None
+    method: str | None
+    order: int | None
+    tolerance: float | None
+
+
+class ModelKeywords(FilterKeywords, total=False):
+    """The keywords that name a model, or stand for a simple one."""
+
+    model: PathLike | None
+    length: str | float | None
+    vertical_length: str | None
+    time_length: str | float | None
 
 
 class Recipe(ABC):
@@ -130,7 +156,7 @@ class SavedRecipe(Recipe):
     masks_missing_points = False
 
     def __init__(
-        self, path: PathLike, comm: MPI.Intracomm, hints: Hints, dtype: str | None
+        self, path: PathLike, comm: MPI.Intracomm, hints: Hints, dtype: np.dtype | None
     ) -> None:
         with hdf5.open_file(path, comm) as file:
             mark = file.inspect(lambda root: root.attrs.get("format", ""))
@@ -178,10 +204,63 @@ def _simplify_mask(mask: np.ndarray | None, comm: MPI.Intracomm) -> np.ndarray |
     return mask
 
 
-def is_saved_model(path: PathLike, comm: MPI.Intracomm) -> bool:
+def _is_saved_model(path: PathLike, comm: MPI.Intracomm) -> bool:
     """Whether a model file is HDF5 and not TOML, whatever its name. Collective."""
     with together(comm):
         kind = file_format(path)
         if kind == "classic":
             raise InputError(f"{path} is a netCDF file, not a model")
     return kind == "hdf5"
+
+
+def open_recipe(
+    comm: MPI.Intracomm,
+    stack: ExitStack,
+    *,
+    hints: Hints | None = None,
+    dtype: DTypeLike | None = None,
+    **keywords: Unpack[ModelKeywords],
+) -> ModelRecipe | SavedRecipe:
+    """Return the `model`, or the one that lengths stand for. Collective.
+
+    Keywords that are not None override a TOML file's keys. `stack` keeps its files open.
+    """
+    if unknown := keywords.keys() - ModelKeywords.__annotations__.keys():
+        raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
+    path, hints = keywords.pop("model", None), hints or Hints()
+    precision = None if dtype is None else float_type(dtype)
+    given = {key: value for key, value in keywords.items() if value is not None}
+    lengths = [key for key in LENGTH_KEYWORDS if key in given]
+    if bool(lengths) == bool(path):
+        choice = f"`{lengths[0]}` or `model`, not both" if lengths else "`length` or `model`"
+        raise InputError(f"give either {choice}")
+    if path and _is_saved_model(path, comm):
+        if given:
+            raise InputError(f"`{min(given)}` cannot change the saved model {path}; build it again")
+        return SavedRecipe(path, comm, hints, precision)
+    model = simple = _model_of_keywords(given)
+    if path:
+        with together(comm):
+            model = read_model(path)
+        changes = {key: getattr(simple, key) for key in ("std", "mask") if key in given}
+        model = replace(model, options=model.options | simple.options, **changes)
+    model = replace(model, hints=model.hints.overridden_by(hints))
+    return ModelRecipe(model, comm, stack, dtype=np.dtype(precision), progress=Progress())
+
+
+def _model_of_keywords(given: dict[str, Any]) -> Model:
+    shape = {}
+    for key, (role, unit) in LENGTH_KEYWORDS.items():
+        if key in given:
+            shape[key] = spell_length(given[key], unit)
+            parse_length(shape[key], f"`{key}`", KINDS_OF_LENGTH[role])
+    top = {key: given[key] for key in FilterKeywords.__annotations__ if key in given}
+    if arrays := [key for key, value in top.items() if np.ndim(value)]:
+        raise InputError(f"`{arrays[0]}` takes no array here; Covariance does")
+    top = {key: np.asarray(value).item() for key, value in top.items()}
+    with suppress(ValueError, KeyError):
+        top["std"] = float(top["std"])
+    lines = [f"{key} = {json.dumps(value, default=str)}" for key, value in (top | shape).items()]
+    lines.insert(len(top), "[[shape]]")
+    content = top | {"shape": shape or {"length": "0"}}
+    return parse_model(content, Path(), "\n".join(lines) + "\n")

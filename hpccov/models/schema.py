@@ -12,14 +12,13 @@ import numpy as np
 
 from hpccov import units
 from hpccov.errors import InputError, whole_number
-from hpccov.io.fields.axes import Hints
+from hpccov.io.fields.axes import PERIODIC, Hints, parse_spacing
 from hpccov.models.toml_table import TomlTable, read_toml
 from hpccov.parallel.atomic_output import PathLike
 from hpccov.units import Quantity
 
 VERSION = 1
 METHODS = ("line", "stretched", "radial", "diffusion")
-PERIODIC = ("x", "y", "xy", "none")
 MOST_SHAPES = 64
 
 KINDS_OF_LENGTH = {"t": units.TEMPORAL, "z": units.VERTICAL, "y": units.HORIZONTAL}
@@ -305,13 +304,6 @@ def _hints(grid: TomlTable) -> Hints:
         periodic=grid.choice("periodic", PERIODIC),
         levels=grid.get("levels", str),
     )
-
-
-def parse_spacing(words: list[Any], name: str) -> tuple[float, float]:
-    """Return metres along y and x from one distance or two."""
-    if len(words) not in (1, 2):
-        raise InputError(f"{name} must be one distance, or two: along y and along x")
-    return units.parse_distance(str(words[0]), name), units.parse_distance(str(words[-1]), name)
 
 
 def _drop_unset(options: dict[str, Any]) -> dict[str, Any]:

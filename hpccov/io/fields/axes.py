@@ -1,17 +1,20 @@
 """Which of a variable's dimensions is x, y, z or t, and which variables locate its points."""
 
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any, TypedDict
 
 import numpy as np
 
-from hpccov.errors import InputError
-from hpccov.io.formats.axis_names import LATITUDE, LONGITUDE, role_of_name
+from hpccov.errors import InputError, one_of
+from hpccov.io.formats.axis_names import LATITUDE, LONGITUDE, compass_of_units, role_of_name
 from hpccov.io.formats.source import Source
 from hpccov.io.formats.variable import Variable
-from hpccov.units import suggestion, unit_of
+from hpccov.units import kind_of, parse_distance, suggestion
 
 ROLE_NAMES = {"x": "x", "y": "y", "z": "vertical", "t": "time"}
+PERIODIC = ("x", "y", "xy", "none")
 
 _STANDARD_ROLES = {
     "x": "projection_x_coordinate|grid_longitude|longitude",
@@ -20,6 +23,16 @@ _STANDARD_ROLES = {
     "t": "time|forecast_period|forecast_reference_time",
     "member": "realization",
 }
+
+
+class GridKeywords(TypedDict, total=False):
+    """The keywords of `Hints.from_keywords`, for functions that pass them on."""
+
+    axes: str | Mapping[str, str] | None
+    coords: str | Sequence[str] | None
+    spacing: str | float | Sequence[str | float] | None
+    periodic: str | None
+    levels: str | None
 
 
 @dataclass(frozen=True)
@@ -37,10 +50,64 @@ class Hints:
     levels: str | None = None
     """The variable that holds the vertical coordinate."""
 
+    @classmethod
+    def from_keywords(
+        cls,
+        *,
+        axes: str | Mapping[str, str] | None = None,
+        coords: str | Sequence[str] | None = None,
+        spacing: str | float | Sequence[str | float] | None = None,
+        periodic: str | None = None,
+        levels: str | None = None,
+    ) -> "Hints":
+        """Read text, such as "x=lon,y=lat", "lat,lon" and "2km,3km", or a dict, pair and metres."""
+        roles = parse_pairs(axes, "`axes`", "x=lon,y=lat")
+        if not set(roles) <= set(ROLE_NAMES):
+            raise InputError(f"`axes` takes the roles x, y, z and t, not {axes!r}")
+        names = [str(name).strip() for name in _split_items(coords)]
+        if coords is not None and not (len(names) == 2 and all(names)):
+            raise InputError(f"`coords` takes two names, like lat,lon, not {coords!r}")
+        steps = [spell_length(step) for step in _split_items(spacing)]
+        return cls(
+            roles,
+            None if coords is None else (names[0], names[1]),
+            None if spacing is None else parse_spacing(steps, "`spacing`"),
+            None if periodic is None else one_of("`periodic`", periodic, PERIODIC),
+            levels,
+        )
+
     def overridden_by(self, other: "Hints") -> "Hints":
         """Return these hints with all that `other` says in their place."""
         said = {key: value for key, value in vars(other).items() if value}
         return replace(replace(self, **said), axes=self.axes | other.axes)
+
+
+def parse_pairs(given: str | Mapping[str, Any] | None, name: str, example: str) -> dict[str, str]:
+    """Return "a=1,b=2", or a mapping, as a dict of text."""
+    if isinstance(given, Mapping):
+        return {str(key): str(value) for key, value in given.items()}
+    parts = [part.partition("=") for part in str(given).split(",")] if given else []
+    pairs = {key.strip(): value.strip() for key, _, value in parts}
+    if len(pairs) < len(parts) or not all((*pairs, *pairs.values())):
+        raise InputError(f"{name} takes pairs like {example}, each name once, not {given!r}")
+    return pairs
+
+
+def spell_length(value: object, unit: str = "m") -> str:
+    """Return a length as text. A Python number is in `unit`; text must bring its own."""
+    is_number = isinstance(value, int | float | np.number) and np.isfinite(value)
+    return f"{value}{unit}" if is_number else str(value)
+
+
+def parse_spacing(words: Sequence[Any], name: str) -> tuple[float, float]:
+    """Return metres along y and x from one distance or two."""
+    if len(words) not in (1, 2):
+        raise InputError(f"{name} must be one distance, or two: along y and along x")
+    return parse_distance(str(words[0]), name), parse_distance(str(words[-1]), name)
+
+
+def _split_items(given: Any) -> list[Any]:
+    return given.split(",") if isinstance(given, str) else list(np.ravel(np.array(given, "O")))
 
 
 class Axes:
@@ -58,12 +125,12 @@ class Axes:
             raise self.error("lies twice along one dimension")
         self._given = {role: self.dimension(name) for role, name in hints.axes.items()}
         if len(set(self._given.values())) < len(self._given):
-            raise InputError("--axes gives one dimension two roles")
+            raise InputError("`axes` gives one dimension two roles")
         self.roles = {dim: self._role_of(dim) for dim in variable.dims}
         self.lat, self.lon = self._locators(rotated=False)
         self.rotated = self._locators(rotated=True)
         self.y, self.x = self._horizontal()
-        # --axes may have chosen another plane than the one that they describe.
+        # The user may have chosen another plane than the one that they describe.
         if not self._describe_plane(self.lat, self.lon):
             self.lat = self.lon = None
         if not self._describe_plane(*self.rotated):
@@ -99,7 +166,7 @@ class Axes:
         )
         raise self.error(
             f"needs a {ROLE_NAMES[role]} axis for this model, but has {which}"
-            f"{'' if choices else ' one'}; name it with --axes {role}=DIMENSION"
+            f"{'' if choices else ' one'}; name it with `axes='{role}=DIMENSION'`"
         )
 
     def dim_if_clear(self, role: str) -> str | None:
@@ -172,10 +239,10 @@ class Axes:
             for role, pattern in _STANDARD_ROLES.items():
                 if re.fullmatch(pattern, coordinate.text("standard_name")):
                     return role
-            unit = unit_of(coordinate.text("units"))
-            if coordinate.text("positive") or (unit and unit.kind == "pressure"):
+            kind = kind_of(coordinate.text("units"))
+            if coordinate.text("positive") or kind == "pressure":
                 return "z"
-            if " since " in coordinate.text("units") or (unit and unit.kind == "time"):
+            if " since " in coordinate.text("units") or kind == "time":
                 return "t"
         return role_of_name(dim)
 
@@ -186,7 +253,7 @@ class Axes:
             pair = [self.source.variable(name) for name in self.hints.coords]
             for locator in pair:
                 if self.spatial_dims(locator) is None:
-                    raise self.error(f"does not lie on the axes of {locator}, given by --coords")
+                    raise self.error(f"does not lie on the axes of {locator}, given by `coords`")
             return pair[0], pair[1]
         for rank in (1,) if rotated else (2, 1):
             lat, lon = (self._best(which, rank, rotated) for which in ("latitude", "longitude"))
@@ -208,7 +275,7 @@ class Axes:
         best = [variable for variable, score in scores.items() if score == max(scores.values())]
         if len(best) > 1:
             names = " or ".join(variable.name for variable in best)
-            raise self.error(f"may have {names} as its {which}; choose with --coords LAT,LON")
+            raise self.error(f"may have {names} as its {which}; choose with `coords='LAT,LON'`")
         return best[0] if best else None
 
     def _is_rotated(self, variable: Variable) -> bool:
@@ -262,7 +329,7 @@ class Axes:
                 found[role] = unknown.pop()
         if not found:
             raise self.error(
-                "has no horizontal axis; name them with --axes y=DIMENSION,x=DIMENSION"
+                "has no horizontal axis; name them with `axes='y=DIMENSION,x=DIMENSION'`"
             )
         return found.get("y"), found.get("x")
 
@@ -276,12 +343,10 @@ def _evidence(variable: Variable, which: str) -> int:
     units, name = variable.text("units").lower(), base_name(variable).lower()
     if units and not re.match(r"deg|rad|°|1$|none$|-$", units):
         return 0
-    pattern, compass = (
-        (LATITUDE, "n(orth)?") if which == "latitude" else (LONGITUDE, "e(ast)?|w(est)?")
-    )
+    pattern, compass = (LATITUDE, {"n"}) if which == "latitude" else (LONGITUDE, {"e", "w"})
     axis = "y" if which == "latitude" else "x"
     described = (
-        re.fullmatch(rf"(deg(ree)?s?|°)[_ ]?({compass})", units) is not None
+        compass_of_units(units) in compass
         or variable.text("standard_name").removeprefix("grid_") == which
         or variable.text("long_name").lower() == which
         or (units in ("deg", "degree", "degrees") and axis in (name, variable.text("axis").lower()))

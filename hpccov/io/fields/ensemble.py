@@ -12,14 +12,19 @@ from hpccov.errors import InputError
 from hpccov.io.fields.auxiliary_fields import grid_difference
 from hpccov.io.fields.axes import Axes
 from hpccov.io.fields.field import Field
+from hpccov.io.fields.selection import parse_selection
 from hpccov.io.formats.source import open_source
+from hpccov.parallel.atomic_output import PathLike
 
 
-def expand_patterns(patterns: Sequence[str]) -> list[str]:
+def expand_patterns(patterns: PathLike | Sequence[PathLike]) -> list[str]:
     """Return file names, with any pattern that the shell has left replaced by its files."""
     paths = []
-    for pattern in patterns:
+    for given in [patterns] if isinstance(patterns, str | os.PathLike) else patterns:
+        pattern = os.fspath(given)
         paths += [pattern] if os.path.exists(pattern) else sorted(glob.glob(pattern)) or [pattern]
+    if not paths:
+        raise InputError("the ensemble names no file")
     if len({os.path.realpath(path) for path in paths}) < len(paths):
         raise InputError("the ensemble names one file twice")
     return paths
@@ -37,26 +42,15 @@ def member_dim(axes: Axes, named: str | None, files: int) -> str | None:
         if len(found) == 1 or (found and role == "?"):
             return found[0]
         if found:
-            raise axes.error(f"may have its members along {' or '.join(found)}: give --member-axis")
+            raise axes.error(f"may have its members along {' or '.join(found)}: give `member_axis`")
     if files == 1:
         raise axes.error(
-            "has no axis of members or times: name it with --member-axis, or give one file a member"
+            "has no axis of members or times: name it with `member_axis`, or give one file a member"
         )
     return None
 
 
-def selection(axes: Axes, choices: Mapping[str, str]) -> dict[str, int]:
-    """Return the indices that --select gives."""
-    chosen = {}
-    for name, index in choices.items():
-        dim = axes.dimension(name)
-        size = axes.variable.sizes[dim]
-        if dim in (axes.y, axes.x):
-            raise InputError(f"--select cannot cut {dim}, which is a horizontal axis")
-        if not (index.isdecimal() and int(index) < size):
-            raise InputError(f"--select {name} takes an index from 0 to {size - 1}, not {index}")
-        chosen[dim] = int(index)
-    return chosen
+selection = parse_selection
 
 
 def number_at(field: Field, at: Mapping[str, int]) -> int:

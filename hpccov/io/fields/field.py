@@ -82,7 +82,7 @@ class Field:
             if not self.plane.origin:
                 raise self.axes.error(
                     "has no coordinates in degrees or metres: give lengths in cells, the "
-                    "spacing with --spacing 3km, or latitude and longitude with --coords LAT,LON"
+                    "spacing as `spacing='3km'`, or latitude and longitude as `coords='LAT,LON'`"
                 )
             return self.grid.spacing[axis]
         variable, factor = self._coordinate(role, kind)
@@ -130,7 +130,7 @@ class Field:
         raise self.axes.error(
             f"has no {ROLE_NAMES[role]} coordinate for a length in {kind}: {dim} has "
             f"{has or 'none'}. Give the length in {' or '.join(ways)}"
-            + (", or name a coordinate with --levels" if role == "z" else "")
+            + (", or name a coordinate with `levels`" if role == "z" else "")
         )
 
     def notes(self) -> dict[str, Any]:

@@ -201,7 +201,7 @@ class Plane:
         except InputError as error:
             if self.axes.hints.spacing is not None:
                 return
-            raise InputError(f"{error}; --spacing or --coords would override it") from None
+            raise InputError(f"{error}; `spacing` or `coords` would override it") from None
         self.signs = [int(np.sign(dy[0])), int(np.sign(dx[0]))]
         self.wraps, self.repeats = co.wrap_of(east)
         if self.wraps and dx.size == 1:

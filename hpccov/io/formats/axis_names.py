@@ -2,10 +2,21 @@
 
 import re
 
-LATITUDE = re.compile(r"(.*[_.])?(x?lat(itude)?s?|geolat|[tu]lat|gphi[tuvf])(_.*|\d+d?|[tuvhq])?")
-LONGITUDE = re.compile(
-    r"(.*[_.])?(x?lon(g|gitude)?s?|geolon|[tu]long?|glam[tuvf])(_.*|\d+d?|[tuvhq])?"
-)
+_LAT = "(lat|latitude?|latitudine|breite|breitengrad)s?"
+_LON = "(lon|long|lng|longitude?|longitudine|la?e?nge|langengrad)s?"
+
+# A model's variable may have any prefix and suffix, as in nav_lat and lat_rho.
+LATITUDE = re.compile(rf"(.*[_.])?((x|geo|[tu])?{_LAT}|gphi[tuvf])(_.*|\d+d?|[tuvhq])?")
+LONGITUDE = re.compile(rf"(.*[_.])?((x|geo|[tu])?{_LON}|glam[tuvf])(_.*|\d+d?|[tuvhq])?")
+
+# A table's heading, with its punctuation removed, may not: lat_error is no latitude.
+_OF = "(obs|station|stn|site|geo|gps|decimal)?"
+_IN = "(deg|degrees?|dd|dec|decimal|wgs84|rad|radians)?"
+LATITUDE_COLUMN = re.compile(f"{_OF}{_LAT}{_IN}(n|north)?|[xc]lat")
+LONGITUDE_COLUMN = re.compile(f"{_OF}{_LON}{_IN}(e|east)?|[xc]long?")
+
+CF_LATITUDE = {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"}
+CF_LONGITUDE = {"standard_name": "longitude", "units": "degrees_east", "axis": "X"}
 
 _AXES = {
     "x": r"[nr]?x[cthqu]?\d?|n?i|[rns]lon|west_east.*|xi_.*|grid_xt?|xaxis.*|x_.*|xt_.*|easting"
@@ -28,3 +39,9 @@ def role_of_name(name: str) -> str:
     if LONGITUDE.fullmatch(name):
         return "x"
     return next((role for role, pattern in _AXES.items() if re.fullmatch(pattern, name)), "?")
+
+
+def compass_of_units(units: str) -> str:
+    """Return "n", "e" or "w" for units such as degrees_north or °E, and otherwise ""."""
+    match = re.fullmatch(r"(?:deg(?:ree)?s?|°)[_ ]?(n|north|e|east|w|west)", units.strip().lower())
+    return match[1][0] if match else ""

@@ -190,16 +190,16 @@ def test_levels_in_their_own_coordinate(field_of):
 @pytest.mark.parametrize(
     ("variables", "axes", "message"),
     [
-        (on("y x"), "yx", "--spacing 3km"),
-        (dict.fromkeys(("TLAT", "ULAT", "TLONG"), ("y x", LAT2)) | on("y x"), "yx", "--coords"),
-        (lat_lon() | on("lat lon"), "zyx", "--axes z="),
-        (lat_lon() | on("time step lat lon", noise(2, 2)), "tyx", "time, step.*--axes t="),
+        (on("y x"), "yx", "`spacing='3km'`"),
+        (dict.fromkeys(("TLAT", "ULAT", "TLONG"), ("y x", LAT2)) | on("y x"), "yx", "`coords"),
+        (lat_lon() | on("lat lon"), "zyx", "`axes='z="),
+        (lat_lon() | on("time step lat lon", noise(2, 2)), "tyx", "time, step.*`axes='t="),
         (lat_lon(np.roll(LAT, 3)) | on("lat lon"), "yx", "from 53 to 30 at index 3"),
         (lat_lon(LAT * 1e3) | on("lat lon"), "yx", "not in degrees"),
         ({"lat": ("n", LAT), "lon": ("n", LAT)} | on("n time"), "yx", "list of points"),
     ],
 )
-def test_doubt_names_the_flag_that_settles_it(field_of, variables, axes, message):
+def test_doubt_names_the_keyword_that_settles_it(field_of, variables, axes, message):
     with pytest.raises(InputError, match=message):
         field_of(variables, axes=axes).spacing("x", "distance")
 

@@ -1,0 +1,106 @@
+"""What all pictures share: the frame of a map, a field with its colour bar, and the file."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+
+from hpccov.errors import InputError
+from hpccov.grid.grid import Grid
+from hpccov.grid.point_values import values_at
+from hpccov.io.fields.coordinates import unwrap_longitudes
+from hpccov.io.fields.horizontal import Plane, Tile
+from hpccov.parallel.atomic_output import PathLike, atomic_output
+from hpccov.units import kind_of
+
+MOST_POINTS = 800
+"""Along each axis of a map that fills its picture, which could show no more."""
+
+_MOST_IN_PANEL = (9, 9, 300, 300)
+
+
+def shown_slices(shape: tuple[int, ...], most: tuple[int, ...] = _MOST_IN_PANEL) -> list[slice]:
+    """Return the points that a picture shows, at most `most` on each of the last axes."""
+    return [slice(0, n, -(-n // m)) for n, m in zip(shape, most[-len(shape) :], strict=True)]
+
+
+def thin_field(grid: Grid, values: np.ndarray) -> np.ndarray:
+    """Return a distributed field at `shown_slices(grid.shape)`, on every rank. Collective."""
+    points = np.moveaxis(np.mgrid[tuple(shown_slices(grid.shape))], 0, -1)
+    block = np.broadcast_to(values, grid.local_shape)[None]
+    return values_at(grid, block, points.reshape(-1, grid.ndim)).reshape(points.shape[:-1])
+
+
+def unwrap_mesh(longitude: np.ndarray) -> np.ndarray:
+    """Return `(ny, nx)` longitudes with no jump along either axis."""
+    rows = unwrap_longitudes(longitude)
+    return rows + (unwrap_longitudes(rows[:, 0]) - rows[:, 0])[:, None]
+
+
+def shift_longitudes(longitude: np.ndarray, middle: float) -> np.ndarray:
+    """Return each longitude moved by whole turns to within 180° of `middle`."""
+    return longitude - 360 * np.round((longitude - middle) / 360)
+
+
+def frame_in_degrees(panel: Any, latitude: np.ndarray) -> None:
+    """Label a map's axes, and give it true shapes in the middle of these latitudes."""
+    middle = np.cos(np.radians((latitude.min() + latitude.max()) / 2))
+    panel.set(xlabel="longitude (°E)", ylabel="latitude (°N)", aspect=1 / max(middle, 0.3))
+
+
+def frame_plane(panel: Any, plane: Plane, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
+    """Label a map of a file's grid, and return the tile's x and y on it. Collective."""
+    place = plane.lat_lon(tile)
+    if place is not None and np.isfinite(place).all():
+        lat, lon = place[0], unwrap_mesh(place[1])
+        # A mesh that bends round a pole or the whole globe has no picture in degrees.
+        if plane.upright or (np.ptp(lon) < 180 and np.abs(lat).max() < 85):
+            frame_in_degrees(panel, lat)
+            return (lon[0], lat[:, 0]) if plane.upright else (lon, lat)
+    lines = {}
+    for name, cut, size in zip("yx", tile, plane.shape, strict=True):
+        dim, units = plane.axes.dim(name), "index"
+        lines[name] = np.arange(size)[cut]
+        if (coordinate := plane.axes.coordinate(dim)) is not None:
+            units = coordinate.text("units")
+            lines[name] = plane.source.values(coordinate.name, (cut,))
+            down = coordinate.text("positive") == "down" or kind_of(units) == "pressure"
+            if name == "y" and down:
+                panel.invert_yaxis()
+        panel.set(**{f"{name}label": f"{dim} ({units})" if units else dim})
+    return lines["x"], lines["y"]
+
+
+def draw_field(
+    panel: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, label: str = "", **colours: Any
+) -> Any:
+    """Draw a field with its colour bar, or as a line if it is one; return the mesh, if any."""
+    if min(values.shape) == 1:
+        along_y = values.shape[1] == 1
+        panel.set(aspect="auto", xlabel=panel.get_ylabel() if along_y else panel.get_xlabel())
+        panel.plot(np.ravel(y if along_y else x), values.ravel())
+        panel.set(ylabel=label)
+        return None
+    colours["cmap"] = colormaps[colours.get("cmap", "viridis")].with_extremes(bad="0.75")
+    shown = np.ma.masked_invalid(values)
+    mesh = panel.pcolormesh(x, y, shown, shading="nearest", rasterized=True, **colours)
+    add_colour_bar(panel, mesh, label=label)
+    return mesh
+
+
+def add_colour_bar(panel: Any, drawn: Any, **options: Any) -> None:
+    """Put beside a panel a bar that is as tall as the map, whatever its shape."""
+    panel.figure.colorbar(drawn, cax=panel.inset_axes((1.03, 0, 0.03, 1)), **options)
+
+
+def save_figure(figure: Figure, path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
+    """Write a figure, in the format of its suffix, from this rank alone."""
+    suffix = Path(path).suffix.lower().lstrip(".") or "png"
+    if suffix not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(f"cannot draw {path}: end its name in .png, .pdf or .svg")
+    with atomic_output(path, inputs=inputs) as draft:
+        figure.savefig(draft, format=suffix, dpi=110)
