@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from hpccov.compiling.jit import compile_loop
 from hpccov.errors import InputError, finite_array, require
-from hpccov.sphere import EARTH_RADIUS, to_cartesian
+from hpccov.sphere import sphere_radius, to_cartesian
 
 
 class Metric(NamedTuple):
@@ -30,7 +30,7 @@ class Geometry:
         self, ndim: int, kappa: ArrayLike, sphere: bool | float = False, name: str = "kappa"
     ) -> None:
         self.ndim = ndim
-        self.radius = EARTH_RADIUS if sphere is True else positive("sphere", sphere, zero=True)
+        self.radius = sphere_radius(sphere)
         self.kappa = _tensor(name, kappa, ndim)
         if self.radius and (ndim == 1 or (ndim == 3 and self.kappa[0, 1:].any())):
             raise InputError(

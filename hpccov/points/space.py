@@ -7,12 +7,14 @@ from math import prod
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 
 from hpccov.errors import InputError, real_array, require
 from hpccov.operator import Space
 from hpccov.parallel.failure import mark_shared, together
 from hpccov.parallel.row_exchange import RowExchange
 from hpccov.points.kdtree import build_tree
+from hpccov.points.stations import distinct_rows, standardize_positions
 from hpccov.sphere import to_cartesian
 
 
@@ -72,28 +74,22 @@ class PointOwnership:
         ndim = positions.shape[1]
         rows = positions if labels is None else np.column_stack([positions, labels])
         rows = self._exchange.send(rows[self._used])
-        self._sorted = np.lexsort(rows.T)
-        rows = rows[self._sorted]
-        self._starts = np.flatnonzero(np.any(np.diff(rows, axis=0, prepend=np.nan) != 0, axis=1))
-        self._repeats = np.diff(self._starts, append=len(rows))
-        tree = build_tree(rows[self._starts, :ndim])
-        self._order, self.points = tree.order, tree.points
-        self.labels = rows[self._starts[tree.order], -1]
-        self.repeats = self._repeats[tree.order]
+        distinct, which = distinct_rows(rows[:, ::-1])
+        tree = build_tree(distinct[:, ::-1][:, :ndim])
+        self.points, self.labels = tree.points, distinct[tree.order, 0]
+        self._point_of = np.argsort(tree.order)[which]
+        self.repeats = np.bincount(self._point_of)
+        entries = np.ones(len(rows)), (self._point_of, np.arange(len(rows)))
+        self._sum = csr_array(entries, shape=(len(distinct), len(rows)))
 
     def collect(self, x: np.ndarray) -> np.ndarray:
         """Return the sum at each distinct point of the caller's `(rows, columns)`."""
-        arrived = self._exchange.send(x[self._used])[self._sorted]
-        return np.add.reduceat(arrived, self._starts)[self._order] if len(arrived) else arrived
+        return self._sum @ self._exchange.send(x[self._used])
 
     def hand_out(self, y: np.ndarray) -> np.ndarray:
         """The transpose of `collect`: give each of the caller's rows its point's values."""
-        distinct = np.empty_like(y)
-        distinct[self._order] = y
-        arrived = np.empty((self._sorted.size, y.shape[1]))
-        arrived[self._sorted] = np.repeat(distinct, self._repeats, axis=0)
         x = np.zeros((self._size, y.shape[1]))
-        x[self._used] = self._exchange.send_back(arrived)
+        x[self._used] = self._exchange.send_back(y[self._point_of])
         return x
 
 
@@ -125,6 +121,8 @@ def checked_points(
         require(np.abs(array) < 1e100, f"{name} is too large{where}", array)
         positions = array.reshape(-1, array.shape[-1])
         if radius is not None and len(positions):
+            if positions.shape[1] == 2:
+                positions = standardize_positions(positions, radius)
             positions = to_cartesian(positions, radius)
     # A rank without points need not know how many coordinates they have.
     counts = {n for n in comm.allgather(len(positions) and positions.shape[1]) if n}

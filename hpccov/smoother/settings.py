@@ -15,6 +15,7 @@ from hpccov.points.space import PointSpace, on_rank, require_alike
 from hpccov.shapes.gaussian import Shape
 from hpccov.shapes.gaussian_sum import SHAPE_RANGE
 from hpccov.smoother.kernel import Kernel, helmholtz_kernel, own_kernel
+from hpccov.sphere import sphere_radius
 
 MOST_WIDTHS = 1e7
 """The widest that the kernel or an RBF may be, in widths of the narrowest RBF."""
@@ -80,6 +81,17 @@ def checked_settings(
                 raise InputError("solver='petsc' needs petsc4py with real numbers; none was found")
         solver = "petsc" if found else "scipy"
     return Settings(length, beta, kernel, nugget, tolerance, solver)
+
+
+def checked_radius(sphere: bool | float, radius: float | None) -> float | None:
+    """Return the sphere's radius, which either argument may give, or None for a plane."""
+    stated = sphere_radius(sphere)
+    if not stated or radius is None:
+        return stated or None
+    radius = number("radius", radius, 1e-50, 1e50)
+    if np.asarray(sphere).dtype != bool and stated != radius:
+        raise InputError(f"`sphere` gives a radius of {stated:g}, and `radius` one of {radius:g}")
+    return radius
 
 
 def checked_widths(space: PointSpace, rbf_width: ArrayLike | str | None) -> np.ndarray | str:

@@ -24,8 +24,7 @@ from hpccov.smoother.kernel import Kernel
 from hpccov.smoother.rbf.interpolant import ROUGH, Interpolant
 from hpccov.smoother.rbf.system import ConvergenceError
 from hpccov.smoother.rbf_widths import widths_from_spacing
-from hpccov.smoother.settings import checked_settings, checked_widths, number
-from hpccov.sphere import EARTH_RADIUS
+from hpccov.smoother.settings import checked_radius, checked_settings, checked_widths
 
 # Smaller nuggets let clustered networks amplify at some lengths and not at others.
 _NUGGETS = (0.1, 0.2, 0.5, 1.0, 3.0, 10.0)
@@ -114,8 +113,8 @@ class Smoother(_SmoothedField):
         nugget: float | str = "auto",
         *,
         kernel: Shape | Sequence[tuple[float, float]] | None = None,
-        sphere: bool = False,
-        radius: float = EARTH_RADIUS,
+        sphere: bool | float = False,
+        radius: float | None = None,
         mask: ArrayLike | None = None,
         normalize: bool = False,
         tolerance: float = 1e-6,
@@ -128,7 +127,7 @@ class Smoother(_SmoothedField):
             comm, length, beta, kernel, nugget, tolerance, solver
         )
         with together(comm):
-            self._radius = number("radius", radius, 1e-50, 1e50) if sphere else None
+            self._radius = checked_radius(sphere, radius)
         self._normalize = bool(normalize)
         switches = self._radius, self._normalize, bool(estimate_norm)
         require_alike(comm, "radius, normalize and estimate_norm", switches)

@@ -25,6 +25,7 @@ from hpccov.analysis.weighted.successive_correction import RADIUS, barnes_respon
 from hpccov.errors import InputError, whole_number
 from hpccov.points.metric import Geometry, as_points, positive
 from hpccov.points.neighbours import Neighbours, Pairs
+from hpccov.points.stations import standardize_positions
 
 MOST_NEIGHBORS = 1000
 # By dimension: the default number of neighbours, and the share of the radius they should span.
@@ -81,7 +82,7 @@ class ResponseFilter(Scheme):
     ) -> None:
         points = as_points(points)
         geometry = Geometry(points.shape[1], kappa, sphere)
-        super().__init__(points, geometry)
+        super().__init__(standardize_positions(points, geometry.radius), geometry)
         ndim, length = geometry.ndim, geometry.length
         self._factors, self._response = pass_factors(passes, gamma), response
         if response is not None and passes > 1:

@@ -26,12 +26,12 @@ class Groups(NamedTuple):
     nodes: np.ndarray
 
 
-def distinct_rows(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct rows, sorted, and which of them each row is."""
-    order = np.lexsort(points.T[::-1])
-    ranked = points[order]
-    new = np.concatenate([[True], (ranked[1:] != ranked[:-1]).any(axis=1)])
-    which = np.empty(len(points), np.int64)
+    order = np.lexsort(rows.T[::-1])
+    ranked, new = rows[order], np.ones(len(rows), bool)
+    new[1:] = (ranked[1:] != ranked[:-1]).any(axis=1)
+    which = np.empty(len(rows), np.int64)
     which[order] = np.cumsum(new) - 1
     return ranked[new], which
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from hpccov.analysis.variational import fractional_indices as locating
-from hpccov.errors import InputError, finite_array, real_array, require
+from hpccov.errors import InputError, finite_array, real_array
 from hpccov.grid.coefficients import Compact, allreduce_max
 from hpccov.grid.grid import Grid, require_grid
 from hpccov.grid.partition import Partition
@@ -17,7 +17,7 @@ from hpccov.operator import Operator
 from hpccov.parallel.failure import together
 from hpccov.parallel.row_exchange import RowExchange
 from hpccov.points.space import PointSpace
-from hpccov.sphere import to_cartesian
+from hpccov.sphere import require_latitudes, sphere_radius, unit_vectors
 
 
 class Interpolation(Operator):
@@ -36,16 +36,17 @@ class Interpolation(Operator):
         points: ArrayLike,
         coordinates: Sequence[ArrayLike] | None = None,
         *,
-        sphere: bool = False,
+        sphere: bool | float = False,
         mask: ArrayLike | None = None,
     ) -> None:
         require_grid(grid)
         with together(grid.comm):
+            sphere = sphere_radius(sphere) > 0  # Indices are the same on any sphere.
             places = _checked_points(grid, points, sphere)
         with grid.checking():
             blocks = _checked_coordinates(grid, coordinates, sphere)
             present = np.broadcast_to(grid.local_mask(mask), grid.local_shape)
-        grid.require_same("sphere and mask being given", (bool(sphere), mask is not None))
+        grid.require_same("sphere and mask being given", (sphere, mask is not None))
         self._adopt(grid, _indices(grid, places, blocks, sphere), present)
 
     def _adopt(self, grid: Grid, indices: np.ndarray, present: np.ndarray) -> None:
@@ -84,7 +85,7 @@ def _checked_points(grid: Grid, points: ArrayLike, sphere: bool) -> np.ndarray:
     if places.shape[1:] != (grid.ndim,):
         raise InputError(f"points has shape {places.shape}; it must be (n, {grid.ndim})")
     if sphere and grid.ndim > 1:
-        require(abs(places[:, -2]) <= 90, "latitude is not within -90 to 90 degrees", places[:, -2])
+        require_latitudes(places[:, -2])
     return places
 
 
@@ -103,7 +104,7 @@ def _checked_coordinates(
         array = array.reshape(-1, *[1] * (grid.ndim - 1 - axis)) if array.ndim == 1 else array
         blocks.append(grid.block(name, array))
     if sphere:
-        require(~(abs(blocks[-2]) > 90), "latitude is not within -90 to 90 degrees", blocks[-2])
+        require_latitudes(blocks[-2])
     return blocks
 
 
@@ -119,10 +120,8 @@ def _indices(grid: Grid, points: np.ndarray, blocks: list[np.ndarray], sphere: b
         nodes = np.stack([_tail(c.values, plane) for c in coordinates[-2:]], axis=-1)
         places, found = points[:, -2:], found - 2
         if sphere:
-            gaps = ~np.isfinite(nodes).all(axis=-1, keepdims=True)
-            nodes = to_cartesian(np.where(gaps, 0, nodes).reshape(-1, 2))
-            nodes = np.where(gaps, np.nan, nodes.reshape(*plane.local_shape, 3))
-            places = to_cartesian(places)
+            nodes = np.where(np.isfinite(nodes), nodes, np.nan)
+            nodes, places = unit_vectors(nodes[..., 0], nodes[..., 1]), unit_vectors(*places.T)
         indices[:, found:] = locating.in_cells(plane, np.moveaxis(nodes, -1, 0), places)
     for axis in reversed(range(found)):
         coordinate, values = coordinates[axis], points[:, axis]

@@ -8,16 +8,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import cKDTree
 
-from hpccov.analysis.response.grouping import distinct_rows
-from hpccov.points.stations import stations
-from hpccov.sphere import to_cartesian
-
-# Positions are one site if nearer than this share of the usual distance to a fourth neighbour.
-_TWINS = 0.1
+from hpccov.points.stations import distinct_sites
+from hpccov.sphere import sphere_radius, to_cartesian
 
 
 class Sites(NamedTuple):
@@ -52,18 +45,14 @@ class Departures:
         points: np.ndarray,
         departures: np.ndarray,
         errors: np.ndarray | None,
-        sphere: bool,
+        sphere: bool | float,
         levels: bool,
     ) -> "Departures":
         """`points` end in latitude and longitude on a `sphere`, and may start with `levels`."""
-        flat, position_of = stations(points[:, levels:], sphere)
-        flat = to_cartesian(flat) if sphere else flat
-        twin_of = _twins(flat)
-        first = np.unique(twin_of, return_index=True)[1]
-        keys, site_of = distinct_rows(
-            np.column_stack([points[:, 0] * levels, twin_of[position_of]])
-        )
-        places = np.column_stack([keys[:, 0], flat[first][keys[:, 1].astype(int)]])
+        sites, site_of = distinct_sites(points, sphere, levels)
+        flat, radius = sites[:, int(levels) :], sphere_radius(sphere)
+        flat = to_cartesian(flat, radius) if radius else flat
+        places = np.column_stack([sites[:, 0] * levels, flat])
         return cls(places, site_of, departures, errors)
 
     def offset(self, used: np.ndarray) -> float:
@@ -79,14 +68,3 @@ class Departures:
             None if self.errors is None else np.bincount(site_of, self.errors[used] ** 2) / counts
         )
         return Sites(self.places[kept], values, noise, site_of)
-
-
-def _twins(places: np.ndarray) -> np.ndarray:
-    """Number distinct places so that each shares its number with any near twin."""
-    count = len(places)
-    if count < 5:
-        return np.arange(count)
-    distances, others = cKDTree(places).query(places, [2, 3, 5])
-    rows, columns = np.nonzero(distances[:, :2] < _TWINS * np.median(distances[:, 2]))
-    links = csr_array((np.ones(len(rows)), (rows, others[rows, columns])), shape=(count, count))
-    return connected_components(links, directed=False)[1]

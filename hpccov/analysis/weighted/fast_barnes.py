@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from hpccov.analysis.weighted.base import analyze_present
 from hpccov.analysis.weighted.fast_barnes_lattice import Lattice
 from hpccov.analysis.weighted.successive_correction import RADIUS, Barnes, pass_factors, run_passes
-from hpccov.errors import InputError, finite_array, require
+from hpccov.errors import InputError, finite_array
 from hpccov.points.metric import Geometry, as_points, positive
+from hpccov.sphere import require_latitudes
 
 _LONGEST_RADIUS = 4.0  # √κ. The filters' tails fall away from a Gaussian's beyond it.
 
@@ -70,8 +71,7 @@ class FastBarnes:
 
     def _require_latitudes(self, coordinates: Sequence[np.ndarray] | np.ndarray) -> None:
         if self._geometry.radius:
-            latitudes = coordinates[-2]
-            require(abs(latitudes) <= 90, "latitude is not within -90 to 90 degrees", latitudes)
+            require_latitudes(coordinates[-2])
 
     def _at_points(self, factor: float, fields: np.ndarray) -> np.ndarray:
         # A tiny radius may leave even an observation's own position missing.

@@ -13,7 +13,7 @@ from hpccov.errors import InputError
 from hpccov.filters.line.filter import LineFilter
 from hpccov.grid.grid import Grid
 from hpccov.parallel.memory import node_memory
-from hpccov.points.stations import longitude_span
+from hpccov.sphere import longitude_span
 
 _CELLS_A_SIGMA = 3
 # The cubic B-splines that spread the points and read the result each add a variance of 1/3 cell².
