@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import reduce
 from typing import Any, overload
 
 import numpy as np
@@ -27,6 +29,10 @@ class Space(ABC):
         """Return a block in which one rank's error is raised on all."""
         return nullcontext()
 
+    def intersect(self, other: Space) -> Space:
+        """Return the space of the arrays that both this and an equal space accept."""
+        return self
+
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
         """Return the inner product of two arrays, summed over ranks and any batch. Collective."""
         local = float(np.sum(a * b, dtype=np.float64))
@@ -39,13 +45,15 @@ class Space(ABC):
 
 
 class Operator(ABC):
-    """A linear map A from `domain` to `codomain`: `A @ x`, `A.T`, `A @ B`, `A + B`, `2 * A`.
+    """A linear map from `domain` to `codomain`: `A @ x`, `A.T`, `A @ B`, `A ± B`, `2 * A`, `A / 2`.
 
     Applying one is collective. Leading axes of `x` are a batch, and `x` is never changed.
     """
 
     domain: Space
     codomain: Space
+    mask: Any = None
+    """True where the result has data, or None if it has everywhere."""
 
     # Makes NumPy scalars defer to __rmul__ instead of wrapping the operator in an array.
     __array_ufunc__ = None
@@ -77,6 +85,15 @@ class Operator(ABC):
 
         The check of the arguments is the only step that involves all ranks at once. A solver
         whose vectors are known to be sound can leave it out, and then talks to neighbours only.
+
+        Parameters
+        ----------
+        x
+            This rank's arrays, `(..., *domain.local_shape)`.
+        out
+            A writable array of floats, `(..., *codomain.local_shape)`.
+        check
+            Whether to refuse, on every rank, a wrong shape or a value that is not finite.
         """
         field = self.domain.checked(x) if check else np.asarray(x)
         if out is None:
@@ -98,17 +115,54 @@ class Operator(ABC):
     @overload
     def __matmul__(self, other: ArrayLike) -> np.ndarray: ...
     def __matmul__(self, other: Operator | ArrayLike) -> Operator | np.ndarray:
-        return Product(self, other) if isinstance(other, Operator) else self.apply(other)
+        if not isinstance(other, Operator):
+            return self.apply(other)
+        product = Product(self, other)
+        factors = product._factors()
+        half, odd = divmod(len(factors), 2)
+        if odd and all(
+            a.T is b or b.T is a for a, b in zip(factors[:half], factors[::-1], strict=False)
+        ):
+            return factors[half]._enclose(factors[:half]) or product
+        return product
+
+    def _factors(self) -> list[Operator]:
+        """Return the operators whose product this is."""
+        return [self]
+
+    def _enclose(self, outer: Sequence[Operator]) -> Operator | None:
+        """Return K A Kᵀ for the product K of `outer`, if that is more than a plain product."""
+        return None
+
+    def _scale_by(self, factor: float) -> Operator:
+        return Product(Diagonal(self.codomain, factor), self)
 
     def __add__(self, other: Operator) -> Operator:
         return Sum(self, other) if isinstance(other, Operator) else NotImplemented
 
+    def __sub__(self, other: Operator) -> Operator:
+        return Sum(self, -other) if isinstance(other, Operator) else NotImplemented
+
+    def __neg__(self) -> Operator:
+        return self._scale_by(-1.0)
+
     def __mul__(self, factor: float) -> Operator:
         if isinstance(factor, Operator) or np.ndim(factor) != 0:
             return NotImplemented
-        return Product(Diagonal(self.codomain, float(finite_array("factor", factor))), self)
+        return self._scale_by(float(finite_array("factor", factor)))
 
     __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Operator:
+        if isinstance(divisor, Operator) or np.ndim(divisor) != 0:
+            return NotImplemented
+        if finite_array("divisor", divisor) == 0:
+            raise InputError("cannot divide an operator by 0")
+        return self * (1 / float(divisor))
+
+    def __repr__(self) -> str:
+        onto = "" if self.domain == self.codomain else f" to {self.codomain}"
+        return f"<{type(self).__name__.lstrip('_')} on {self.domain}{onto}>"
 
 
 class Transpose(Operator):
@@ -131,6 +185,10 @@ class Transpose(Operator):
     def T(self) -> Operator:
         return self._operator
 
+    def _factors(self) -> list[Operator]:
+        factors = self._operator._factors()
+        return [factor.T for factor in reversed(factors)] if len(factors) > 1 else [self]
+
 
 class Product(Operator):
     """A B."""
@@ -139,6 +197,10 @@ class Product(Operator):
         _require_same("multiply", left.domain, right.codomain)
         self._left, self._right = left, right
         self.domain, self.codomain = right.domain, left.codomain
+        _inherit_gaps(self, right if isinstance(left, Diagonal) else left)
+
+    def _factors(self) -> list[Operator]:
+        return self._left._factors() + self._right._factors()
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
         return self._left._forward_consuming(self._right._forward(x))
@@ -161,7 +223,9 @@ class Sum(Operator):
         _require_same("add", left.domain, right.domain)
         _require_same("add", left.codomain, right.codomain)
         self._left, self._right = left, right
-        self.domain, self.codomain = left.domain, left.codomain
+        self.domain = left.domain.intersect(right.domain)
+        self.codomain = left.codomain.intersect(right.codomain)
+        _inherit_gaps(self, left, right)
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
         return self._left._forward(x) + self._right._forward(x)
@@ -203,6 +267,14 @@ def dot_test(operator: Operator, seed: int = 0) -> float:
     forward, backward = operator @ x, operator.T @ y
     size = np.sqrt(codomain.dot(forward, forward) * codomain.dot(y, y)) + np.finfo(float).tiny
     return float(abs(codomain.dot(forward, y) - domain.dot(x, backward)) / size)
+
+
+def _inherit_gaps(total: Operator, *terms: Operator) -> None:
+    """Give a sum a `mask` where any term has data, and the observations `inside` all of them."""
+    masks = [term.mask for term in terms]
+    total.mask = None if any(mask is None for mask in masks) else reduce(np.logical_or, masks)
+    if flags := [term.inside for term in terms if hasattr(term, "inside")]:
+        vars(total)["inside"] = reduce(np.logical_and, flags)
 
 
 def _require_same(verb: str, first: Space, second: Space) -> None:

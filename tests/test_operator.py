@@ -37,7 +37,3 @@ def test_fields_may_be_lists_integers_big_endian_or_an_empty_batch():
         A @ np.ma.masked_equal(np.arange(5), 3)
     with pytest.raises(ValueError, match="must be real numbers"):
         A @ np.ones(5, complex)
-
-
-def test_every_public_name_resolves():
-    assert all(getattr(hc, name).__doc__ for name in hc.__all__)

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from hpccov.covariance.algebra import CovarianceOperator
 from hpccov.covariance.static.covariance import Covariance
+from hpccov.errors import InputError
 from hpccov.grid.coefficients import allreduce_max
 from hpccov.grid.gradient import gradient
 from hpccov.grid.grid import Grid
@@ -25,7 +27,7 @@ _WIDTH_LIMIT = 0.03
 _MOST_CHANGE = 0.3
 
 
-def check_covariance(covariance: Covariance) -> dict[str, Any]:
+def check_covariance(covariance: CovarianceOperator) -> dict[str, Any]:
     """Test a covariance against what was asked of it. Collective.
 
     Parameters
@@ -38,6 +40,8 @@ def check_covariance(covariance: Covariance) -> dict[str, Any]:
     "passed", and for each test its "error", its "limit" and whether it "passed", which is None
     where it could not be made.
     """
+    if not isinstance(covariance, CovarianceOperator):
+        raise InputError(f"covariance must be a Covariance or the like, not {covariance!r:.60}")
     tests = {"adjoint": _test_adjoint(covariance), **_test_impulses(covariance)}
     return tests | {"passed": all(test["passed"] is not False for test in tests.values())}
 
@@ -46,7 +50,7 @@ def _verdict(error: float, limit: float, **more: Any) -> Verdict:
     return {"passed": bool(error <= limit), "error": error, "limit": limit, **more}
 
 
-def _test_adjoint(covariance: Covariance) -> Verdict:
+def _test_adjoint(covariance: CovarianceOperator) -> Verdict:
     """Test <U v, x> = <v, Uᵀ x>, and that B is U Uᵀ."""
     root, space = covariance.sqrt, covariance.domain
     x = space.draw_noise(0).astype(covariance.dtype)
@@ -57,8 +61,10 @@ def _test_adjoint(covariance: Covariance) -> Verdict:
     return _verdict(error, 1e-12 if np.dtype(covariance.dtype) == np.float64 else 1e-5)
 
 
-def _test_impulses(covariance: Covariance) -> dict[str, Verdict]:
+def _test_impulses(covariance: CovarianceOperator) -> dict[str, Verdict]:
     grid = covariance.grid
+    if covariance.std is None:
+        return dict.fromkeys(("variance", "width"), _pick_worst([], "its variance is not known"))
     std = np.broadcast_to(covariance.std, grid.local_shape)
     if covariance.mask is not None:
         std = np.where(covariance.mask, std, 0)
@@ -72,7 +78,7 @@ def _test_impulses(covariance: Covariance) -> dict[str, Verdict]:
         variances.append(_verdict(abs(value_at(grid, correlation, point) - 1), limit, at=point))
         # A coast cuts a response short, and negative lobes can cancel its second moment.
         flaws = [np.abs(correlation[coast]).max(initial=0), -correlation.min(initial=0)]
-        if allreduce_max(grid, flaws).max() < 1e-3:
+        if isinstance(covariance, Covariance) and allreduce_max(grid, flaws).max() < 1e-3:
             widths += _test_widths(covariance, correlation, point)
     return {
         "variance": _pick_worst(variances, "no point that was tried has any variance"),
@@ -104,7 +110,9 @@ def _choose_points(grid: Grid, coast: np.ndarray) -> list[Point]:
     return list(dict.fromkeys(points + ([min(found), max(found)] if found else [])))
 
 
-def _responses(covariance: Covariance, points: list[Point]) -> Iterator[tuple[Point, np.ndarray]]:
+def _responses(
+    covariance: CovarianceOperator, points: list[Point]
+) -> Iterator[tuple[Point, np.ndarray]]:
     grid, progress = covariance.grid, Progress()
     size = batch_size(8 * prod(grid.shape), grid.comm)
     for start in range(0, len(points), size):

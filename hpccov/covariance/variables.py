@@ -1,8 +1,8 @@
-"""Several variables on one grid as a single array, and operators built from square roots."""
+"""Several variables on one grid as a single array."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import accumulate
 from math import prod
@@ -10,11 +10,10 @@ from math import prod
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpccov.covariance.static.square_root import Controls
-from hpccov.errors import InputError, real_array, whole_number
+from hpccov.covariance.algebra import CovarianceOperator
+from hpccov.errors import InputError, real_array
 from hpccov.grid.grid import Grid
 from hpccov.grid.partition import Partition
-from hpccov.operator import Operator
 
 
 @dataclass(frozen=True)
@@ -63,69 +62,31 @@ class State:
         return np.concatenate(parts, axis=-self.grid.ndim)
 
 
-def stacks_of(space: object) -> list[tuple[int, Grid]]:
-    """Return the stacks of fields that make up a control vector."""
-    assert isinstance(space, Controls)
-    return space._stacks
-
-
-class SideBySide(Operator):
-    """[U₁ U₂ ⋯], the square root of a sum, which takes their control vectors end to end."""
-
-    def __init__(self, roots: Sequence[Operator]) -> None:
-        self._roots, self.codomain = roots, roots[0].codomain
-        self.domain = Controls([stack for root in roots for stack in stacks_of(root.domain)])
-        self._ends = list(accumulate(root.domain.local_shape[0] for root in roots))[:-1]
-
-    def _forward(self, x: np.ndarray) -> np.ndarray:
-        pairs = zip(self._roots, np.split(x, self._ends, axis=-1), strict=True)
-        return sum((root._forward(part) for root, part in pairs), np.zeros((), x.dtype))
-
-    def _transpose(self, y: np.ndarray) -> np.ndarray:
-        return np.concatenate([root._transpose(y) for root in self._roots], axis=-1)
-
-
-class Factored(Operator):
-    """A symmetric operator U Uᵀ on the variables of a state, with U = `sqrt`."""
+class StateCovariance(CovarianceOperator):
+    """A covariance of the variables of a state."""
 
     state: State
-    grid: Grid
-    dtype: np.dtype
-    mask: np.ndarray | None
 
     def _adopt(self, state: State, present: np.ndarray, dtype: np.dtype) -> None:
-        self.state, self.grid, self.dtype = state, state.grid, dtype
-        holes = self.grid.comm.allreduce(int(not present.all()))
-        self.mask = present if holes else None
-        self.domain = self.codomain = self.grid.with_holes(~present) if holes else self.grid
-
-    @property
-    def sqrt(self) -> Operator:
-        raise NotImplementedError
-
-    def _transpose(self, y: np.ndarray) -> np.ndarray:
-        return self._forward(y)
-
-    @property
-    def T(self) -> Operator:
-        return self
+        self.state, self.dtype = state, dtype
+        self._take_domain(state.grid, present)
 
     def pack(self, variables: Mapping[str, ArrayLike]) -> np.ndarray:
-        """Return the named variables' blocks as one array, to which this operator applies."""
+        """Return the named variables' blocks as one array, to which this operator applies.
+
+        Parameters
+        ----------
+        variables
+            This rank's block of each, by name, with any batch axes in front.
+        """
         return self.state.pack(variables)
 
     def unpack(self, x: ArrayLike) -> dict[str, np.ndarray]:
-        """Return the variables in such an array, by name."""
-        return self.state.unpack(np.asarray(x))
+        """Return the variables in such an array, by name.
 
-    def sample(self, members: int, seed: int = 1, first: int = 0) -> np.ndarray:
-        """Return random fields with this covariance, the same on any number of ranks."""
-        with self.grid.checking():
-            given = {"members": members, "seed": seed, "first": first}
-            numbers = [whole_number(name, value, 0) for name, value in given.items()]
-        self.grid.require_same("members, seed and first", numbers)
-        fields, controls = np.empty((members, *self.grid.local_shape), self.dtype), self.sqrt.domain
-        assert isinstance(controls, Controls)
-        for number in range(members):
-            fields[number] = self.sqrt._forward(controls.noise(seed, first + number))
-        return fields
+        Parameters
+        ----------
+        x
+            What `pack` or this operator returned.
+        """
+        return self.state.unpack(np.asarray(x))

@@ -12,8 +12,14 @@ from hpccov.grid.partition import Partition
 def gradient(grid: Grid, field: ArrayLike) -> np.ndarray:
     """Return `(..., d)`: the change of `field` for a unit of spacing along each axis. Collective.
 
-    `field` broadcasts against the block. Differences are centred, or one-sided at a closed edge
-    and beside a NaN; at a NaN the gradient is 0.
+    Differences are centred, or one-sided at a closed edge and beside a NaN. At a NaN they are 0.
+
+    Parameters
+    ----------
+    grid
+        Its spacing gives the unit of distance.
+    field
+        This rank's values, in any unit, which broadcast against the block.
     """
     split = min(2, grid.ndim)
     with grid.checking():

@@ -22,10 +22,19 @@ Spacing = ArrayLike | Sequence[ArrayLike]
 
 
 class Grid(Space):
-    """A grid of 1 to 4 axes, `(t, z, y, x)` or a tail of it, with the last two split over ranks.
+    """A grid whose last two axes are split over ranks. Collective.
 
-    `spacing` and `periodic` are one value, or one for each axis. An axis's spacing may be an
-    array: 1-D along that axis, or one that broadcasts against the grid. Collective.
+    Parameters
+    ----------
+    shape
+        The points along 1 to 4 axes: `(t, z, y, x)`, or a tail of that.
+    spacing
+        The distance between points, in the unit that lengths will have: one value, or one for each
+        axis. An axis's value may be an array, 1-D along it or broadcasting against the grid.
+    periodic
+        Whether the axes wrap: one value, or one for each.
+    comm
+        The ranks to split it over; by default all.
     """
 
     comm: MPI.Intracomm
@@ -69,7 +78,13 @@ class Grid(Space):
         return grid
 
     def with_spacing(self, spacing: Spacing) -> Grid:
-        """Return this grid with another spacing, which may be given by local block. Collective."""
+        """Return this grid with another spacing. Collective.
+
+        Parameters
+        ----------
+        spacing
+            As for a new grid, but an array may also be this rank's block.
+        """
         grid = copy.copy(self)
         grid.spacing = self._local_spacing(spacing)
         return grid
@@ -79,6 +94,17 @@ class Grid(Space):
         grid = copy.copy(self)
         grid._holes = holes
         return grid
+
+    @property
+    def mask(self) -> np.ndarray | None:
+        """True where this space's fields have data, or None if they have everywhere."""
+        return None if self._holes is None else ~self._holes
+
+    def intersect(self, other: Space) -> Grid:
+        assert isinstance(other, Grid)
+        if self._holes is None or other._holes is None:
+            return self if self._holes is None else other
+        return self.with_holes(self._holes & other._holes)
 
     def __repr__(self) -> str:
         return f"Grid({self.shape}, periodic={self.periodic}, ranks={self.comm.size})"
@@ -91,7 +117,13 @@ class Grid(Space):
         return hash(self.partition)
 
     def scatter(self, whole: ArrayLike | None) -> np.ndarray:
-        """Return this rank's block of `whole`, `(..., *shape)`, read on rank 0. Collective."""
+        """Return this rank's block of a whole field. Collective.
+
+        Parameters
+        ----------
+        whole
+            `(..., *shape)` on rank 0. It is not read on the others.
+        """
         with together(self.comm):
             if self.comm.rank == 0:
                 array = np.asarray(whole)
@@ -113,7 +145,13 @@ class Grid(Space):
         return block
 
     def gather(self, x: ArrayLike) -> np.ndarray | None:
-        """Return the whole of `x` on rank 0, and None elsewhere. Collective."""
+        """Return a whole field on rank 0, and None elsewhere. Collective.
+
+        Parameters
+        ----------
+        x
+            This rank's block, `(..., *local_shape)`.
+        """
         with together(self.comm):
             block = np.ascontiguousarray(x)
             batch = self.batch_shape(block)

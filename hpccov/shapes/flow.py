@@ -21,6 +21,18 @@ def along_wind(
 
     The factor is 1 + (stretch - 1) |w|² / (|w|² + speed²): 1 in a calm, and half way to
     `stretch` at `speed`.
+
+    Parameters
+    ----------
+    aspect
+        `(d, d)` or a field `(..., d, d)`, in squared units of spacing.
+    u, v
+        The wind towards rising indices of the last axis and of the one before, in the unit of
+        `speed`.
+    stretch
+        The factor on the length in a strong wind, from 1 to 100.
+    speed
+        The wind that gives half the effect; the default suits m/s.
     """
     tensor = checked_aspect(aspect)
     wind = _wind(u, v, tensor, least=2)
@@ -36,8 +48,15 @@ def along_wind(
 def moving_with_wind(aspect: ArrayLike, u: ArrayLike, v: ArrayLike) -> np.ndarray:
     """Tilt a tensor whose first axis is time, so that a lag t shifts the response by (v t, u t).
 
-    The wind is in units of horizontal spacing for each unit of the time axis's spacing. The
-    correlation at lag 0 is unchanged, and the time length becomes that of a moving parcel.
+    The correlation at lag 0 is unchanged, and the time length becomes that of a moving parcel.
+
+    Parameters
+    ----------
+    aspect
+        `(d, d)` or a field `(..., d, d)`, in squared units of spacing.
+    u, v
+        The wind towards rising indices of the last axis and of the one before, in units of
+        horizontal spacing for each unit of the time axis's spacing.
     """
     tensor = checked_aspect(aspect)
     wind = _wind(u, v, tensor, least=3)
@@ -55,6 +74,17 @@ def across_gradient(
 
     The result is (A⁻¹ + g gᵀ / change²)⁻¹: where the field differs by `change`, a Gaussian
     falls by a further exp(-1/2). No length shrinks by more than the factor `most`.
+
+    Parameters
+    ----------
+    aspect
+        `(d, d)` or a field `(..., d, d)`, in squared units of spacing.
+    gradient
+        g, in the field's unit for each unit of spacing, as `gradient` gives it.
+    change
+        In the field's unit.
+    most
+        The largest factor by which a length may shrink, from 1 to 100.
     """
     tensor, vectors = checked_aspect(aspect), finite_array("gradient", gradient)
     if vectors.shape[-1:] != tensor.shape[-1:]:

@@ -47,19 +47,42 @@ class Shape(ABC):
         return self
 
     def correlation(self, offset: ArrayLike) -> np.ndarray:
-        """Return the function itself at separations `(..., d)`, in the units of the lengths."""
+        """Return the function itself.
+
+        Parameters
+        ----------
+        offset
+            Separations `(..., d)`, in the units of the lengths.
+        """
         offset = checked_offset(offset)
         total = np.zeros(())
         for part in self.components(offset.shape[-1]):
             total = total + part.weight * np.exp(-squared_radius(offset, part.aspect) / 2)
         return total
 
+    def __repr__(self) -> str:
+        given = [(k, v) for k, v in vars(self).items() if k[0] != "_" and v is not None]
+        return f"{type(self).__name__}({', '.join(f'{k}={_abridge(v)}' for k, v in given)})"
+
+
+def _abridge(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return f"({', '.join(map(_abridge, value))})"
+    if isinstance(value, np.ndarray | np.generic):
+        return f"<field {value.shape}>" if value.size > 16 else repr(value.tolist())
+    return repr(value)
+
 
 class Gaussian(Shape):
     """exp(-r²/2L²) for a `length` L, or exp(-rᵀA⁻¹r/2) for an `aspect` tensor A.
 
-    `length` is a number, a field, or a sequence of these, one for each axis. A length of 0
-    means no correlation along that axis, and infinity full correlation.
+    Parameters
+    ----------
+    length
+        In the units of the grid's spacing: a number, a field, or a sequence of these with one for
+        each axis. 0 means no correlation along an axis, and infinity full correlation.
+    aspect
+        In place of `length`: `(d, d)` or a field `(..., d, d)`, in squared units of spacing.
     """
 
     def __init__(self, length: Length | None = None, *, aspect: ArrayLike | None = None) -> None:
@@ -71,9 +94,13 @@ class Gaussian(Shape):
 
 
 class Mixture(Shape):
-    """A sum of shapes from (weight, shape) pairs.
+    """A weighted sum of shapes.
 
-    Weights are numbers or fields. They are shares of the variance: each is divided by their sum.
+    Parameters
+    ----------
+    terms
+        (weight, shape) pairs. A weight is a number or a field with no unit, and is a share of the
+        variance: each is divided by their sum.
     """
 
     def __init__(self, terms: Iterable[tuple[ArrayLike, Shape]]) -> None:

@@ -25,11 +25,22 @@ _LARGEST = 6
 class HyperGaussian(Shape):
     """The mean of |A|^(-1/4) exp(-rᵀA⁻¹r/2) over A = A₀^½ exp(Σ s_k V_k) A₀^½, with normal s_k.
 
-    The centre A₀ comes from `length` or `aspect`, as for a Gaussian, and may vary in space.
-    `tail` is the standard deviation of the logarithm of the length, V = 2·tail·I: the isotropic
-    fat tail. It is 0.5 unless it or `dispersion` is given. `dispersion` is one symmetric V
-    `(d, d)`, several `(k, d, d)`, or the tensor Σ V ⊗ V `(d, d, d, d)`. Each s_k takes `nodes`
-    Gauss-Hermite nodes (3 at rank one, else 2), and each of the nodes^rank terms costs a filter.
+    Parameters
+    ----------
+    length
+        In the units of the grid's spacing: a number, a field, or a sequence of these with one for
+        each axis. It gives the centre A₀.
+    aspect
+        In place of `length`: A₀, as `(d, d)` or a field `(..., d, d)`, in squared units of spacing.
+    tail
+        The standard deviation of the logarithm of the length, V = 2·tail·I: the isotropic fat tail.
+        It is 0.5 unless it or `dispersion` is given.
+    dispersion
+        One symmetric V `(d, d)`, several `(k, d, d)`, or the tensor Σ V ⊗ V `(d, d, d, d)`. It has
+        no unit.
+    nodes
+        Gauss-Hermite nodes for each s_k (3 at rank one, else 2). Each of the nodes^rank terms costs
+        a filter.
     """
 
     def __init__(

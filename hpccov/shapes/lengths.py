@@ -25,6 +25,17 @@ def convert_length(
     The names are "matern" (ℓ), "range" (ℓ·sqrt(2ν)), "daley" (ℓ·sqrt(2ν - 2)), "gaussian",
     "gaspari_cohn_half_width" and "gaspari_cohn_radius". The first two need `nu`. Functions of
     different families are matched by their curvature at the origin, that is by Daley length.
+
+    Parameters
+    ----------
+    value
+        A length or an array of them, in any unit. The result has the same.
+    source
+        The name of the length that is given.
+    target
+        The name of the length that is wanted.
+    nu
+        The Matérn function's smoothness.
     """
     for name in (source, target):
         if name not in (*_MATERN, *_BY_CURVATURE):

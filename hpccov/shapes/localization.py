@@ -11,6 +11,13 @@ def gaspari_cohn(distance: ArrayLike, radius: ArrayLike) -> np.ndarray:
     """Return Gaspari and Cohn's fifth-order function, which is 0 from `radius` on.
 
     `radius` is twice their half-width c. Positive definite in up to three dimensions.
+
+    Parameters
+    ----------
+    distance
+        Between the points, in any unit.
+    radius
+        Where the function reaches 0, in the same unit.
     """
     z = 2 * _share_of_radius(distance, radius)
     near = 1 + z**2 * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
@@ -26,6 +33,17 @@ def beta_correlation(
 
     Positive definite in up to `ndim` dimensions; chords of the sphere need 3. Its second
     moment is radius² / (4·order + 4 + 2·ndim).
+
+    Parameters
+    ----------
+    distance
+        Between the points, in any unit.
+    radius
+        Where the function reaches 0, in the same unit.
+    order
+        The beta kernel's exponent.
+    ndim
+        The dimensions in which the kernel is convolved, 1 to 4.
     """
     overlap = beta.self_convolution(2 * _share_of_radius(distance, radius), order, ndim)
     return overlap / beta.self_convolution(0.0, order, ndim)

@@ -22,11 +22,22 @@ from hpccov.shapes.separation import checked_offset, squared_radius
 
 
 class Matern(Shape):
-    """The Matérn function of r/ℓ for a `length` ℓ, with smoothness `nu` (1/2 is exp(-r/ℓ)).
+    """The Matérn function of r/ℓ.
 
-    `length` takes the forms of a Gaussian's. An `aspect` tensor is the correlation's second
-    moment, (2ν + d)ℓ² in d dimensions. The beta filters apply the fewest Gaussians that come
-    within `tolerance` of the function; diffusion applies the function itself.
+    The beta filters apply a sum of Gaussians; diffusion applies the function itself.
+
+    Parameters
+    ----------
+    length
+        In the units of the grid's spacing: a number, a field, or a sequence of these with one for
+        each axis. It is ℓ.
+    nu
+        The smoothness ν, above 0: 1/2 is exp(-r/ℓ), and a large ν tends to a Gaussian.
+    aspect
+        In place of `length`: the correlation's second moment, (2ν + d)ℓ² in d dimensions, as `(d,
+        d)` or a field `(..., d, d)`.
+    tolerance
+        The difference of correlation within which the fewest Gaussians must come.
     """
 
     def __init__(

@@ -12,7 +12,14 @@ class Helmholtz(Shape):
     """`shape` with each Gaussian C Cᵀ replaced by C (1 - ∇·(s A ∇)) Cᵀ, for its own aspect A.
 
     With ρ² = rᵀA⁻¹r in d dimensions a Gaussian becomes (1 - s ρ² / (1 + s d)) exp(-ρ²/2), which
-    is negative beyond ρ² = d + 1/s. The `weight` s is a number or a field, at least 0.
+    is negative beyond ρ² = d + 1/s.
+
+    Parameters
+    ----------
+    shape
+        The shape that gets negative side lobes.
+    weight
+        s, which has no unit: a number or a field, at least 0.
     """
 
     def __init__(self, shape: Shape, weight: ArrayLike) -> None:

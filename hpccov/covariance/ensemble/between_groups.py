@@ -12,8 +12,8 @@ from math import prod
 
 import numpy as np
 
+from hpccov.covariance.controls import stacks_of
 from hpccov.covariance.static.covariance import Covariance
-from hpccov.covariance.variables import stacks_of
 from hpccov.filters.multigrid.hierarchy import Ladder, Levels, ladders_of
 from hpccov.grid.grid import Grid
 from hpccov.grid.window_exchange import WindowExchange

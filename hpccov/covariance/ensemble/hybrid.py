@@ -9,25 +9,32 @@ from typing import Any
 
 import numpy as np
 
+from hpccov.covariance.algebra import CovarianceOperator
+from hpccov.covariance.controls import Controls, SideBySide, stacks_of
 from hpccov.covariance.ensemble.between_groups import flatten_axes
 from hpccov.covariance.ensemble.localized import EnsembleCovariance
-from hpccov.covariance.static.covariance import Covariance
-from hpccov.covariance.static.square_root import Controls
-from hpccov.covariance.variables import Factored, SideBySide, State, stacks_of
+from hpccov.covariance.variables import State, StateCovariance
 from hpccov.errors import InputError, finite_array
 from hpccov.operator import Operator
 
 
-class HybridCovariance(Factored):
-    """w_s B + w_e (X Xᵀ) ∘ L, for `weights` (w_s, w_e) of the variance, which need not sum to 1.
+class HybridCovariance(StateCovariance):
+    """w_s B + w_e (X Xᵀ) ∘ L. All methods but `pack` and `unpack` are collective.
 
-    B is `static`. If the `ensemble` has named variables, it maps each name to a Covariance, and
-    correlates no variable with another. All methods but `pack` and `unpack` are collective.
+    Parameters
+    ----------
+    static
+        B. If the ensemble has named variables, a mapping of each name to its covariance; it then
+        correlates no variable with another.
+    ensemble
+        The localized ensemble.
+    weights
+        (w_s, w_e), which weigh the variance and need not sum to 1.
     """
 
     def __init__(
         self,
-        static: Covariance | Mapping[str, Covariance],
+        static: CovarianceOperator | Mapping[str, CovarianceOperator],
         ensemble: EnsembleCovariance,
         weights: Sequence[float] = (0.5, 0.5),
     ) -> None:
@@ -46,8 +53,10 @@ class HybridCovariance(Factored):
         std, present = np.zeros((2, *state.grid.local_shape))
         for name, block in self._blocks.items():
             state.unpack(present)[name][...] = True if block.mask is None else block.mask
-            state.unpack(std)[name][...] = block.std
-        self.std = np.sqrt(shares[0] * present * std**2 + shares[1] * ensemble.std**2)
+            state.unpack(std)[name][...] = np.nan if block.std is None else block.std
+        if all(block.std is not None for block in self._blocks.values()):
+            self.std = np.sqrt(shares[0] * present * std**2 + shares[1] * ensemble.std**2)
+        self.tolerance = max(part.tolerance for part in (ensemble, *self._blocks.values()))
         reached = True if ensemble.mask is None else ensemble.mask
         self._adopt(state, (present > 0) | reached, ensemble.dtype)
 
@@ -64,7 +73,7 @@ class HybridCovariance(Factored):
         static, ensemble = np.sqrt(self.weights).tolist()
         roots = [static * _BlockRoot(self.state, *pair) for pair in self._blocks.items()]
         root = SideBySide([*roots, ensemble * self.ensemble.sqrt])
-        root.codomain = self.domain
+        root.codomain, root.mask = self.domain, self.mask
         return root
 
     def summary(self) -> dict[str, Any]:
@@ -77,7 +86,7 @@ class HybridCovariance(Factored):
 class _BlockRoot(Operator):
     """One variable's static square root, as a map onto the whole state."""
 
-    def __init__(self, state: State, name: str, block: Covariance) -> None:
+    def __init__(self, state: State, name: str, block: CovarianceOperator) -> None:
         self._state, self._name, self._root = state, name, block.sqrt
         upper = state.uppers[name]
         self._lead = upper[: len(upper) - max(block.grid.ndim - 2, 0)]
@@ -96,9 +105,9 @@ class _BlockRoot(Operator):
         return flatten_axes(controls, y.ndim - self._state.grid.ndim)
 
 
-def _require_blocks(state: State, blocks: Mapping[str, Covariance]) -> None:
+def _require_blocks(state: State, blocks: Mapping[str, CovarianceOperator]) -> None:
     if set(blocks) != set(state.uppers) or not all(
-        isinstance(block, Covariance) for block in blocks.values()
+        isinstance(block, CovarianceOperator) for block in blocks.values()
     ):
         wanted = f"map each of {list(state.uppers)} to" if "" not in state.uppers else "be"
         raise InputError(f"static must {wanted} a Covariance")

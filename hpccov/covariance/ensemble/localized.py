@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hpccov.covariance.controls import Controls
 from hpccov.covariance.ensemble.between_groups import Coupling, flatten_axes
 from hpccov.covariance.static.covariance import Covariance
-from hpccov.covariance.static.square_root import Controls
-from hpccov.covariance.variables import Factored, State
+from hpccov.covariance.variables import State, StateCovariance
 from hpccov.errors import InputError, finite_array, real_array, require, whole_number
 from hpccov.grid.grid import Grid
 from hpccov.operator import Operator
@@ -21,15 +21,24 @@ from hpccov.operator import Operator
 Localizations = Mapping[str | tuple[str, ...], Covariance]
 
 
-class EnsembleCovariance(Factored):
+class EnsembleCovariance(StateCovariance):
     """(X Xᵀ) ∘ L = Σ diag(x_m) L diag(x_m), with x_m the members' deviations over sqrt(m − 1).
 
-    `members` is `(m, *local_shape)` with NaN where missing, and `localization` is L, a Covariance
-    with std 1. Axes between the first and the grid's are not localized along. Or `members` maps
-    names to such arrays, and the operator applies to what `pack` makes of such a mapping; a
-    variable with no levels lies at the level `surface`. Then `localization` may map a name, or a
-    tuple of names, to each group's own L, and `between` is the weight of covariances between
-    groups. All members go through L together. All methods but `pack` and `unpack` are collective.
+    All members go through L together. All methods but `pack` and `unpack` are collective.
+
+    Parameters
+    ----------
+    members
+        `(m, *local_shape)` in the fields' unit, with NaN where missing. Axes between the first and
+        the grid's are not localized along. Or a mapping of names to such arrays; the operator then
+        applies to what `pack` makes of such a mapping.
+    localization
+        L, a Covariance with std 1; or a mapping from a name, or a tuple of names, to each group's
+        own.
+    between
+        The weight of covariances between groups, from 0 to 1.
+    surface
+        The index of the level at which a variable with no levels lies.
     """
 
     def __init__(
@@ -65,7 +74,7 @@ class EnsembleCovariance(Factored):
                 self._deviations[name] = deviations
                 variance = np.einsum("m...,m...->...", deviations, deviations, dtype=np.float64)
                 spread[name] = np.sqrt(variance) * self._seen_by(deviations, correlation.std)
-        self.std = state.pack(spread)
+        self.std, self.tolerance = state.pack(spread), max(one.tolerance for one in self._filters)
         self._adopt(state, state.pack(present) > 0, dtype)
         self._coupling = Coupling(self._filters, float(between))
         self._coupled = between > 0 and len(self._groups) > 1
@@ -136,7 +145,7 @@ class EnsembleCovariance(Factored):
 
 class _Root(Operator):
     def __init__(self, covariance: EnsembleCovariance) -> None:
-        self._of, self.codomain = covariance, covariance.domain
+        self._of, self.codomain, self.mask = covariance, covariance.domain, covariance.mask
         self.domain = Controls(covariance._coupling.stacks * covariance.members)
 
     def _forward(self, x: np.ndarray) -> np.ndarray:

@@ -11,25 +11,45 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, DTypeLike
 
+from hpccov.covariance.algebra import CovarianceOperator
 from hpccov.covariance.static.multigrid import Multigrid
 from hpccov.covariance.static.setup import Setup, build_model
 from hpccov.covariance.static.square_root import SquareRoot
-from hpccov.errors import whole_number
 from hpccov.filters.inplace import InPlaceOperator
 from hpccov.filters.multigrid.separable_field import Scale
-from hpccov.grid.coefficients import allreduce_any
 from hpccov.grid.grid import Grid
 from hpccov.parallel.overlap import Steps
 from hpccov.shapes.gaussian import Shape
 
 
-class Covariance(InPlaceOperator):
-    """B = S N (Σ P C W Cᵀ Pᵀ) N S = U Uᵀ, with the correlation `shape` and variance `std`².
+class Covariance(InPlaceOperator, CovarianceOperator):
+    """B = S N (Σ P C W Cᵀ Pᵀ) N S = U Uᵀ. All methods are collective.
 
-    Each Gaussian of the shape is a filter C of the given `method` and `order` on the generation
-    that suits its lengths. N makes the variance right to within `tolerance`, by probing. Where
-    `mask` is false, input is ignored and output is 0. `progress(label, done, total)` is called
-    during set-up. All methods are collective.
+    Each Gaussian of the shape is a filter C on the generation that suits its lengths, and N makes
+    the variance right. Sums and positive multiples of covariances, and `K @ B @ K.T`, are
+    covariances too.
+
+    Parameters
+    ----------
+    grid
+        Where the fields lie.
+    shape
+        The correlation, with lengths in the units of the grid's spacing.
+    std
+        The standard deviation, in the fields' unit: a number or a field.
+    method
+        The filter: "line", "stretched", "radial" or "diffusion".
+    order
+        The beta kernel's exponent, 1 to 6. Higher is closer to a Gaussian, and slower.
+    mask
+        True where there is data. Elsewhere input is ignored and output is 0.
+    dtype
+        float32 or float64, for the work and the result.
+    tolerance
+        The largest relative error in the variance: 1e-3, or 1e-2 if tensors couple three or four
+        axes and vary along all of them.
+    progress
+        Called with (label, done, total) during set-up.
     """
 
     def __init__(
@@ -51,16 +71,13 @@ class Covariance(InPlaceOperator):
         self._model, recipe = model, model.recipe
         self.grid, self.dtype, self.tolerance = recipe.grid, recipe.dtype, model.tolerance
         self.method, self.order = recipe.method, recipe.order
-        present = recipe.present.values
-        holes = allreduce_any(self.grid, [not present.all()])[0]
-        self.mask = present if holes else None
-        """True where there is data, or None if there is everywhere."""
+        self._take_domain(self.grid, recipe.present.values)
         self.std, self.aspect = model.std.values, model.aspect.values
         """`aspect` is the second moment asked of the whole shape. Both broadcast to a block."""
         self.notes: dict[str, Any] = {}
         """What was passed to `save`, in a covariance that was loaded."""
-        self.domain = self.codomain = self.grid.with_holes(~present) if holes else self.grid
         scale = model.normalization * Scale.of(model.std) * Scale.of(recipe.present)
+        holes = self.mask is not None
         self._multigrid = Multigrid(recipe, model.hierarchy, model.terms, scale, holes)
         recipe.scratch.release()
 
@@ -79,33 +96,14 @@ class Covariance(InPlaceOperator):
     def _transpose_steps(self, y: np.ndarray, out: np.ndarray) -> Steps:
         return self._forward_steps(y, out)
 
-    @property
-    def T(self) -> Covariance:
-        return self
-
     @cached_property
     def sqrt(self) -> SquareRoot:
         """U. It takes flat control vectors, `(..., *sqrt.domain.local_shape)`."""
         assert isinstance(self.domain, Grid)
         return SquareRoot(self.domain, self._multigrid, self._model.terms)
 
-    def sample(self, members: int, seed: int = 1, first: int = 0) -> np.ndarray:
-        """Return `(members, *local_shape)` random fields with this covariance.
-
-        They are numbers `first` onwards of the seed's sequence, on any number of ranks.
-        """
-        with self.grid.checking():
-            numbers = [
-                whole_number(*pair, 0)
-                for pair in (("members", members), ("seed", seed), ("first", first))
-            ]
-        self.grid.require_same("members, seed and first", numbers)
-        fields = np.empty((members, *self.grid.local_shape), self.dtype)
-        for start in range(0, members, 4):
-            batch = range(first + start, first + min(start + 4, members))
-            noise = np.stack([self.sqrt.domain.noise(seed, member) for member in batch])
-            fields[start : start + 4] = self.sqrt._forward(noise)
-        return fields
+    def __repr__(self) -> str:
+        return f"<Covariance on {self.grid}: {self.method}, order {self.order}, {self.dtype}>"
 
     def summary(self) -> dict[str, Any]:
         """Return the settings, and the grid of each term, as plain numbers and strings."""
@@ -119,7 +117,15 @@ class Covariance(InPlaceOperator):
         }
 
     def save(self, path: str | PathLike[str], notes: dict[str, Any] | None = None) -> None:
-        """Write the finished set-up to an HDF5 file, with any `notes` that JSON can hold."""
+        """Write the finished set-up to an HDF5 file.
+
+        Parameters
+        ----------
+        path
+            The file, which appears only when it is complete.
+        notes
+            Anything that JSON can hold. It comes back as `notes`.
+        """
         from hpccov.covariance.static import storage
 
         storage.save(self._model, path, self.notes if notes is None else notes)
@@ -133,9 +139,19 @@ class Covariance(InPlaceOperator):
         grid: Grid | None = None,
         dtype: DTypeLike | None = None,
     ) -> Covariance:
-        """Read a saved covariance on any number of ranks, in its own `dtype` or another.
+        """Read a saved covariance, on any number of ranks.
 
-        If a `grid` is given, a covariance that was made for another one is refused.
+        Parameters
+        ----------
+        path
+            A file that `save` wrote.
+        comm
+            The ranks to split it over; by default all.
+        grid
+            If given, its ranks are used, and a covariance that was made for another grid is
+            refused.
+        dtype
+            float32 or float64; by default that with which it was set up.
         """
         from hpccov.covariance.static import storage
 

@@ -1,72 +1,18 @@
-"""The square root U of a covariance, and the control vectors that it takes."""
+"""The square root U of a covariance."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager
-from math import prod
+from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from hpccov.covariance.controls import Controls
 from hpccov.covariance.static.multigrid import Multigrid
 from hpccov.covariance.static.terms import Term
-from hpccov.errors import InputError, real_array
 from hpccov.grid.grid import Grid
-from hpccov.grid.noise import white_noise
-from hpccov.operator import Operator, Space
-from hpccov.parallel.failure import together
-from hpccov.parallel.finite import require_finite
+from hpccov.operator import Operator
 from hpccov.parallel.overlap import complete
 from hpccov.parallel.scratch import allocate_output
-
-
-class Controls(Space):
-    """Flat vectors: this rank's blocks of several stacks of fields, one after another."""
-
-    def __init__(self, stacks: Sequence[tuple[int, Grid]]) -> None:
-        self._stacks, self._grid = list(stacks), stacks[0][1]
-        self.comm = self._grid.comm
-        self.local_shape = (sum(count * prod(grid.local_shape) for count, grid in stacks),)
-        self.size = sum(count * prod(grid.shape) for count, grid in stacks)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Controls) and self._stacks == other._stacks
-
-    def __repr__(self) -> str:
-        return f"control vectors of {self.size} values"
-
-    def checking(self) -> AbstractContextManager[None]:
-        return together(self.comm)
-
-    def checked(self, x: ArrayLike) -> np.ndarray:
-        with self.checking():
-            control = real_array("x", x)
-            if control.shape[-1:] != self.local_shape:
-                raise InputError(
-                    f"x has shape {control.shape}; on rank {self.comm.rank} a control vector "
-                    f"must end in {self.local_shape}"
-                )
-            require_finite(f"x on rank {self.comm.rank}", control)
-        self._grid.require_same("the batch axes of x", control.shape[:-1])
-        return control
-
-    def stacks(self, control: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield views of the stacks, each `(*batch, count, *local_shape)`."""
-        start = 0
-        for count, grid in self._stacks:
-            stop = start + count * prod(grid.local_shape)
-            yield control[..., start:stop].reshape(*control.shape[:-1], count, *grid.local_shape)
-            start = stop
-
-    def noise(self, *key: int) -> np.ndarray:
-        """Return a standard normal vector, which is the same field on any number of ranks."""
-        fields = (
-            white_noise(grid, *key, number, part).ravel()
-            for number, (count, grid) in enumerate(self._stacks)
-            for part in range(count)
-        )
-        return np.concatenate(list(fields))
 
 
 class SquareRoot(Operator):
@@ -77,7 +23,7 @@ class SquareRoot(Operator):
         self._dtype, self._scratch = terms[0].recipe.dtype, terms[0].recipe.scratch
         self._roots = [term.weight.map_factors(np.sqrt) for term in terms]
         self.domain: Controls = Controls([(term.parts, term.grid) for term in terms])
-        self.codomain = space
+        self.codomain, self.mask = space, space.mask
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
         out = allocate_output(x.shape[:-1] + self.codomain.local_shape, self._dtype)

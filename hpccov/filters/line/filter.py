@@ -16,11 +16,25 @@ from hpccov.parallel.scratch import Scratch
 
 
 class LineFilter(InPlaceOperator):
-    """C = S_n ⋯ S_1, a smoothing along each line of the polyad of `aspect` in turn.
+    """C = S_n ⋯ S_1, a smoothing along each line of the polyad of `aspect` in turn. Collective.
 
-    `aspect`, `(d, d)` or `(..., d, d)` in the squared units of the grid's spacing, is the second
-    moment of C. A kernel that passes a closed edge, or a point where `mask` is false, is cut
-    there and rescaled, so C keeps constants and Cᵀ keeps sums. Collective.
+    A kernel that passes a closed edge, or a point with no data, is cut there and rescaled, so C
+    keeps constants and Cᵀ keeps sums.
+
+    Parameters
+    ----------
+    grid
+        Where the fields lie.
+    aspect
+        The second moment of C, `(d, d)` or a field `(..., d, d)`, in squared units of spacing.
+    order
+        The beta kernel's exponent, 1 to 6.
+    kernel
+        "dibeta", or "stretched" for lines stretched to a constant width.
+    mask
+        True where there is data. Elsewhere input is ignored and output is 0.
+    dtype
+        float32 or float64, for the work and the result.
     """
 
     def __init__(
@@ -43,6 +57,7 @@ class LineFilter(InPlaceOperator):
         self.grid = grid
         self._holes = ~present if allreduce_any(grid, [not present.all()])[0] else None
         self.domain = self.codomain = grid if self._holes is None else grid.with_holes(self._holes)
+        self.mask = self.domain.mask
         self._sweeps: DibetaSweeps | Wrapped
         if kernel == "stretched":
             from hpccov.filters.line.stretched import StretchedFilter

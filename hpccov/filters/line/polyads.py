@@ -26,8 +26,13 @@ _ROUNDING = 1e-15
 def polyad(aspect: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Return integer directions g and weights w ≥ 0 with A = Σ w ggᵀ and the largest Σ w.
 
-    `aspect` is `(..., d, d)` in grid units. The results are `(..., 2**d - 1, d)` and
-    `(..., 2**d - 1)`, by colour. A colour of no weight has its own digits as direction.
+    The results are `(..., 2**d - 1, d)` and `(..., 2**d - 1)`, by colour. A colour of no weight
+    has its own digits as direction.
+
+    Parameters
+    ----------
+    aspect
+        A, `(..., d, d)` in squared cells, for d from 1 to 4.
     """
     tensor = checked_aspect(aspect)
     d = tensor.shape[-1]

@@ -21,9 +21,19 @@ _CHUNK = 256
 class RadialFilter(Operator):
     """(C x)ᵢ = Σ k(v) xᵢ₊ᵥ / Σ k(v), over the points with data, for k(v) = (1 - vᵀQᵢv)₊^order.
 
-    Qᵢ gives the kernel the second moment `aspect` on the lattice, in squared units of spacing.
-    The cost grows with the points in the footprint. `mask` is true where there is data; the
-    output is 0 elsewhere. A row of C is zero beyond `reach` cells on each axis. Collective.
+    Qᵢ gives the kernel its second moment on the lattice. The cost grows with the points in the
+    footprint. A row of C is zero beyond `reach` cells on each axis. Collective.
+
+    Parameters
+    ----------
+    grid
+        Where the fields lie.
+    aspect
+        The second moment of C, `(d, d)` or a field `(..., d, d)`, in squared units of spacing.
+    order
+        The beta kernel's exponent, 1 to 12.
+    mask
+        True where there is data. Elsewhere input is ignored and output is 0.
     """
 
     def __init__(
