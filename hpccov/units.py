@@ -85,6 +85,20 @@ def conversion_factor(source: str | None, target: str | None) -> float | None:
     return given.value / wanted.value if given and wanted and given.kind == wanted.kind else None
 
 
+def metres_in(text: str | None) -> float | None:
+    """Return the metres in a unit of a coordinate, or None if it is an angle or no distance."""
+    metres = conversion_factor(text, "m")
+    return None if metres == METRES_PER_DEGREE else metres
+
+
+def spellings(kind: str, value: float | None = None) -> list[str]:
+    """Return the names, in lower case, of the units of a `kind`: all, or the one of this `value`.
+
+    The first name of a unit is its symbol.
+    """
+    return [n for n, unit in _UNITS.items() if unit.kind == kind and value in (None, unit.value)]
+
+
 def parse_unit(text: str, name: str, kinds: tuple[str, ...]) -> Quantity:
     """Return one of the unit `text`, refusing all but `kinds` in a message about `name`."""
     unit = unit_of(text)

@@ -1,16 +1,19 @@
 """The space that observations are analysed in, and lengths in its units."""
 
-import argparse
 import math
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from hpccov.errors import InputError
-from hpccov.io.observations import Observations
-from hpccov.points.stations import station_spacing
-from hpccov.units import parse_length, unit_of
+from hpccov.io.observations.reader import Observations
+from hpccov.io.observations.selection import as_number
+from hpccov.parallel.failure import together
+from hpccov.points.stations import folds_of, scores, station_spacing
+from hpccov.units import Quantity, parse_length, spellings, unit_of
 
 _LEVEL_KINDS = ("pressure", "distance", "temperature", "coord")
 
@@ -19,7 +22,8 @@ _LEVEL_KINDS = ("pressure", "distance", "temperature", "coord")
 class ObservationSpace:
     """`points` are the observations' positions, after their level if the analysis has levels.
 
-    Lengths are in metres on the Earth, and otherwise in the unit of the coordinates.
+    Lengths are in metres on the Earth, and otherwise in the unit of the coordinates. So is one
+    that is given as a Python number; as text, it needs a unit on the Earth.
     """
 
     points: np.ndarray
@@ -27,25 +31,28 @@ class ObservationSpace:
     usable: np.ndarray  # which of the observations these are: in 3-D, those with a level
     geographic: bool
     unit_metres: float | None
+    units: str  # of a horizontal length, or "" if the coordinates state none
     level_units: str | None  # None if there are no levels
 
     @classmethod
-    def of(cls, args: argparse.Namespace, found: Observations) -> "ObservationSpace":
-        points, usable, units = found.positions, np.ones(len(found.values), bool), None
-        if points.shape[1] > 3:
-            raise InputError(f"an analysis has 1 to 3 coordinates, not {points.shape[1]}")
-        if args.vertical_length and points.shape[1] == 3:
-            units = {1.0: "m", 1e3: "km"}.get(found.unit_metres or 0, "")
-        elif args.vertical_length:
+    def of(cls, found: Observations, levels: bool = False) -> "ObservationSpace":
+        """Return the space of the positions, with `levels` or without."""
+        points, usable = found.positions, np.ones(len(found.values), bool)
+        metres = 1.0 if found.geographic else found.unit_metres
+        units = spellings("distance", metres)[0] if metres else ""
+        level_units = units if levels else None
+        if levels and points.shape[1] < 3:
             if found.vertical is None or np.isnan(found.vertical).all():
                 raise InputError(
-                    f"--vertical-length needs levels of one kind in {found.path}: name their "
-                    "column with --vertical"
+                    f"the analysis has levels, and {found.path} gives none of one kind: name "
+                    "their column with `vertical`"
                 )
-            usable, units = ~np.isnan(found.vertical), found.vertical_units
+            usable, level_units = ~np.isnan(found.vertical), found.vertical_units
             points = np.column_stack([found.vertical, points])[usable]
-        metres = 1.0 if found.geographic else found.unit_metres
-        return cls(points, found.values[usable], usable, found.geographic, metres, units)
+        elif found.request.vertical and found.vertical is not None and not found.request.level:
+            raise InputError("`vertical` goes with `level`, or with an analysis on levels")
+        values = found.values[usable]
+        return cls(points, values, usable, found.geographic, metres, units, level_units)
 
     @property
     def has_levels(self) -> bool:
@@ -60,57 +67,87 @@ class ObservationSpace:
         try:
             return station_spacing(self.horizontal[chosen], self.geographic)
         except InputError as error:
-            raise InputError(f"{error}: give --length, and --resolution or --like") from None
+            raise InputError(f"{error}: give `length`, and `resolution` or `like`") from None
 
-    def length(self, text: str, flag: str, cell: float | None = None) -> float:
+    def deal_folds(self, count: int, comm: MPI.Intracomm) -> np.ndarray:
+        """Return each observation's fold; a site's reports stay together. Collective."""
+        with together(comm):
+            return folds_of(self.horizontal, self.geographic, count)
+
+    def score(self, errors: np.ndarray, comm: MPI.Intracomm) -> dict[str, Any]:
+        """Summarize predicted less observed, counting each site once. Collective."""
+        with together(comm):
+            return scores(errors, self.points, self.geographic, self.has_levels)
+
+    def length(self, given: Any, name: str, cell: float | None = None) -> float:
         """Read a horizontal length; `cell` is the grid's spacing, if "6cells" can be meant."""
-        if not self.geographic and re.fullmatch(r"[\d.eE+-]+", text.strip()):
-            text += "coord"
         kinds = ("distance", *["cells"] * bool(cell), *["coord"] * (not self.geographic))
-        value, kind = parse_length(text, flag, kinds)
-        if not 0 < value < math.inf:
-            raise InputError(f"{flag} must be positive and finite, not {text}")
+        value, kind = _positive_length(given, name, kinds, bare=not self.geographic)
         if kind != "distance":
             return value * (cell if cell and kind == "cells" else 1)
         if self.unit_metres is None:
             raise InputError(
-                f"{flag} {text}: the coordinates state no unit. Give theirs with --position-unit, "
-                "or the length as a bare number in that unit"
+                f"{name} {given}: the coordinates state no unit. Give theirs with "
+                "`position_unit`, or the length as a bare number in that unit"
             )
         return value / self.unit_metres
 
-    def lengths(self, text: str, flag: str, cell: float | None = None) -> np.ndarray:
+    def lengths(self, given: Any, name: str, cell: float | None = None) -> np.ndarray:
         """Read one horizontal length, or one for each horizontal axis."""
-        parts, axes = text.split(","), self.horizontal.shape[1]
+        parts, axes = split_items(given), self.horizontal.shape[1]
         # "2,5km" is a decimal comma and not two lengths.
-        with_unit = {bool(re.search(r"[^\d\s.]$", part)) for part in parts}
+        with_unit = {bool(re.search(r"[^\d\s.]$", str(part))) for part in parts}
         if len(parts) not in (1, axes) or len(with_unit) > 1:
             raise InputError(
-                f"{flag} takes one length, like 2.5km, or {axes} that each have a unit, not {text}"
+                f"{name} takes one length, like 2.5km, or {axes} that each have a unit, not {given}"
             )
-        return np.broadcast_to([self.length(part, flag, cell) for part in parts], axes)
+        return np.broadcast_to([self.length(part, name, cell) for part in parts], axes)
 
-    def vertical_length(self, text: str, flag: str) -> float:
+    def vertical_length(self, given: Any, name: str) -> float:
         """Read a length along the levels, in their own unit."""
         unit = unit_of(self.level_units or "")
-        if unit is None and re.fullmatch(r"[\d.eE+-]+", text.strip()):
-            text += "coord"
-        value, kind = parse_length(text, flag, _LEVEL_KINDS)
-        if not 0 < value < math.inf:
-            raise InputError(f"{flag} must be positive and finite, not {text}")
+        value, kind = _positive_length(given, name, _LEVEL_KINDS, bare=unit is None)
         if kind == "coord":
             return value
         if unit is None or unit.kind != kind:
             raise InputError(
-                f"{flag} {text} does not suit levels in {self.level_units or 'no stated unit'}; "
+                f"{name} {given} does not suit levels in {self.level_units or 'no stated unit'}; "
                 "a length such as 2coord is in the levels' own numbers"
             )
         return value / unit.value
 
     def words(self, lengths: np.ndarray | float) -> str:
-        """Spell horizontal lengths as the flags take them."""
+        """Spell horizontal lengths as the keywords take them."""
         scale, unit = (self.unit_metres / 1e3, "km") if self.unit_metres else (1.0, "")
         values = np.ravel(lengths)
         return ",".join(
             f"{x * scale:.6g}{unit}" for x in values[: 1 if np.ptp(values) == 0 else None]
         )
+
+
+def split_items(given: Any) -> list[Any]:
+    """Return the items of a sequence or of text with commas, or else the one value."""
+    return given.split(",") if isinstance(given, str) else list(np.ravel(np.array(given, "O")))
+
+
+def split_pairs(given: Any, name: str, example: str, number: int) -> list[list[Any]]:
+    """Return the pairs in "a:b,c:d", a dict or a sequence. Their item `number` is a float."""
+    items = [item.split(":") for item in given.split(",")] if isinstance(given, str) else given
+    pairs = np.array(list(items.items()) if isinstance(items, dict) else items, "O")
+    if pairs.shape[1:] != (2,) or None in (
+        numbers := [as_number(str(n)) for n in pairs[:, number]]
+    ):
+        raise InputError(f"{name} takes pairs like {example}, not {given!r}")
+    pairs[:, number] = numbers
+    return pairs.tolist()
+
+
+def _positive_length(given: Any, name: str, kinds: tuple[str, ...], bare: bool) -> Quantity:
+    is_number = isinstance(given, int | float | np.number) and not isinstance(given, bool)
+    if is_number or (bare and as_number(str(given)) is not None):
+        length = Quantity(float(given), "coord")
+    else:
+        length = parse_length(str(given), name, kinds)
+    if not 0 < length.value < math.inf:
+        raise InputError(f"{name} must be positive and finite, not {given}")
+    return length

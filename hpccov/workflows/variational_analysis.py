@@ -1,126 +1,180 @@
-"""`hpccov analyze --method variational`."""
+"""A variational analysis of a file's observations, with its account, table and picture."""
 
-import argparse
 from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from hpccov.analysis.variational.gross_errors import THRESHOLD
-from hpccov.analysis.variational.minimize import ITERATIONS, TOLERANCE
+from hpccov.analysis.variational.minimize import Analysis
 from hpccov.analysis.variational.problem import Outcome, Problem
-from hpccov.errors import InputError, warn, whole_number
-from hpccov.io.observations import Observations
-from hpccov.models import hybrid as hybrid_flags
-from hpccov.parallel.atomic_output import check_output
+from hpccov.errors import warn
+from hpccov.io.observations.reader import Observations
+from hpccov.parallel.atomic_output import PathLike
 from hpccov.parallel.failure import together
-from hpccov.parallel.progress import Progress, Stopwatch
-from hpccov.points import stations as network
-from hpccov.workflows.variational_inputs import Setting, setting_of
+from hpccov.parallel.progress import Stopwatch
+from hpccov.units import kind_of
+from hpccov.workflows.analysis_options import VariationalOptions
+from hpccov.workflows.output_grid import GriddedAnalysis, Layers
+from hpccov.workflows.variational_inputs import Setting
 
-NEEDS_ERRORS = True
-# A score has three or four digits.
-_FOLD_TOLERANCE = 1e-4
 _MOST_LISTED = 20
 
 
-def add_arguments(group: Any) -> None:
-    add = group.add_argument
-    add("--background", metavar="FILE", help="the first guess and its grid (default: the mean)")
-    add("--select", metavar="DIM=INDEX,...", help="one of its times or levels")
-    add("--model", metavar="FILE", help="B, in TOML or saved (default: fitted to the observations)")
-    add("--std", type=float, help="B's standard deviation (default: fitted, or the model's)")
-    hybrid_flags.add_arguments(group)
-    add(
-        "--gross-error",
-        type=lambda word: np.inf if word == "none" else float(word),
-        default=THRESHOLD,
-        metavar="SIGMAS",
-        help=f"drop what misses its neighbours by more, or 'none' (default: {THRESHOLD:g})",
-    )
-    add("--iterations", type=int, default=ITERATIONS, help=f"the most (default: {ITERATIONS})")
-    add(
-        "--convergence",
-        type=float,
-        default=TOLERANCE,
-        metavar="ERROR",
-        help=f"stop at this relative error of the increment (default: {TOLERANCE:g})",
-    )
-    add("--departures", metavar="FILE", help="a CSV file, or 'none' (default: OUT_departures.csv)")
-    add("--picture", metavar="FILE", help="draw the analysis, the departures and the convergence")
+@dataclass
+class VariationalAnalysis:
+    """Observations, set on the grid that the options name. `stack` keeps files open. Collective."""
 
+    method: str
+    found: Observations
+    options: VariationalOptions
+    output: PathLike | None
+    comm: MPI.Intracomm
+    stack: ExitStack
 
-def uses_levels(args: argparse.Namespace) -> bool:
-    """Whether a file may turn out to give the analysis levels."""
-    return bool(args.model or args.background or args.ensemble)
+    def __post_init__(self) -> None:
+        found, options, output = self.found, self.options, self.output
+        table = options.departures or (output and f"{Path(output).with_suffix('')}_departures.csv")
+        self._table = None if table in ("none", "False") else table
+        outputs = {"output": output, "departures": self._table, "picture": options.picture}
+        self._clock = Stopwatch("setup", "fit", "analysis", "writing")
+        with self._clock("setup"):
+            self._setting = setting = Setting(found, options, outputs, self.comm, self.stack)
+            self._space = space = setting.space
+            self._problem = Problem(
+                setting.output.grid,
+                setting.output.coordinates,
+                setting.present,
+                setting.background,
+                setting.covariance,
+                space.points,
+                space.values,
+                None if found.errors is None else found.errors[space.usable],
+                space.geographic,
+                space.level_units,
+                options.threshold,
+                options.iterations,
+                self._clock,
+            )
+        levels = np.array(found.vertical, float)
+        pooled = found.request.uses_levels and not space.has_levels
+        aloft = np.fmax.reduce(levels, None) > 1.5 * np.fmin.reduce(levels, None)
+        if pooled and aloft and kind_of(found.vertical_units) == "pressure":
+            warn("the observations are on several levels, and the analysis on one: see `level`")
 
-
-def run(args: argparse.Namespace, found: Observations, comm: MPI.Intracomm) -> dict[str, Any]:
-    clock = Stopwatch("setup", "fit", "analysis", "writing")
-    with ExitStack() as stack:
-        with together(comm):
-            _check_flags(args)
-        with clock("setup"):
-            setting = setting_of(args, found, comm, stack)
-            space = setting.space
-            with together(comm):
-                table, folds = _checked_outputs(args, setting), None
-                if args.cross_validate is not None:
-                    folds = network.folds_of(
-                        space.horizontal, space.geographic, args.cross_validate
-                    )
-            errors = None if found.errors is None else found.errors[space.usable]
-            problem = Problem(args, setting, errors, clock)
-        outcome = problem.solve(np.ones(len(space.values), bool), args.convergence)
-        columns = _columns(problem, outcome, space.values)
-        summary = _account(args, found, setting, outcome, columns) | _convergence(outcome)
+    def analyze(self) -> GriddedAnalysis:
+        """Analyse all the observations, and write any output, table and picture."""
+        options, space, output = self.options, self._space, self._setting.output
+        count = options.cross_validate
+        folds = None if count is None else space.deal_folds(count, self.comm)
+        outcome = self._problem.solve(np.ones(len(space.values), bool), options.convergence)
+        columns = self._problem.tabulate(outcome)
+        summary = self._account(outcome, columns) | _describe_convergence(outcome.analysis)
         if folds is not None:
-            columns["left_out_departure"] = _left_out(problem, folds, args.convergence)
-            with together(comm):
-                scores = network.scores(
-                    -columns["left_out_departure"], space.points, space.geographic
-                )
-            summary |= {"folds": args.cross_validate} | scores
-        with clock("writing"):
-            summary |= _write(args, found, setting, problem, outcome, columns)
-            with together(comm):
-                if table and comm.rank == 0:
-                    found.write_table(table, _by_row(columns, space.usable))
-    return summary | {"departures": table, "ranks": comm.size, "seconds": clock.seconds(comm)}
+            columns["left_out_departure"] = self._problem.leave_out(folds, options.convergence)
+            summary |= {"folds": count} | space.score(-columns["left_out_departure"], self.comm)
+        layers = self._name_layers(outcome)
+        blocks = {name: layer[0] for name, layer in layers.items()}
+        name, by_row = next(iter(layers)), _by_row(columns, space.usable)
+        with self._clock("writing"):
+            self._write(layers, outcome.analysis, columns["status"], by_row)
+        summary |= output.coverage(blocks[name]) | {"variable": name, "departures": self._table}
+        summary |= {"ranks": self.comm.size, "seconds": self._clock.seconds(self.comm)}
+        by_row = {"row": self.found.rows} | by_row
+        return GriddedAnalysis(
+            output.grid, output.coordinates, blocks, summary, by_row, outcome.fit
+        )
 
+    def score(self, count: int) -> dict[str, Any]:
+        """Return the scores of `count` folds, each fitted and analysed without its own stations."""
+        folds = self._space.deal_folds(count, self.comm)
+        missed = self._problem.leave_out(folds, self.options.convergence)
+        return {"folds": count} | self._space.score(-missed, self.comm)
 
-def _check_flags(args: argparse.Namespace) -> None:
-    whole_number("--iterations", args.iterations, 1)
-    if not 0 < args.convergence < 1:
-        raise InputError(f"--convergence must be between 0 and 1, not {args.convergence}")
-    if not args.gross_error >= 1:
-        raise InputError(f"--gross-error must be 1 or more, or 'none', not {args.gross_error}")
-    if args.picture and Path(args.picture).suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise InputError(f"cannot draw {args.picture}: end its name in .png, .pdf or .svg")
+    def _account(self, outcome: Outcome, columns: dict[str, np.ndarray]) -> dict[str, Any]:
+        found, space, status = self.found, self._space, columns["status"]
+        used, gross = status == "used", np.flatnonzero(status == "gross_error")
+        summary: dict[str, Any] = {"background": self.options.background or outcome.offset}
+        if (fit := outcome.fit) is not None:
+            summary["fitted"] = [
+                {"std": float(np.sqrt(variance)), "length": space.words(length)}
+                for variance, length in zip(fit.variances, fit.lengths, strict=True)
+            ]
+            for term, vertical in zip(summary["fitted"], fit.vertical_lengths, strict=True):
+                if space.has_levels:
+                    term["vertical_length"] = f"{vertical:.6g}{space.level_units}"
+        if found.errors is None:
+            summary["fitted_error"] = outcome.errors.min()
+        summary |= {"assimilated": used.sum(), "outside": np.sum(status == "outside")}
+        if not space.usable.all():
+            summary["without_level"] = np.count_nonzero(~space.usable)
+        summary["gross_errors"], rows = len(gross), found.rows[space.usable]
+        dropped = [
+            {
+                "place": found.table.place(int(rows[n])) if found.table else None,
+                "position": space.points[n],
+                "value": space.values[n],
+                "sigmas": round(outcome.misses[n], 1),
+            }
+            for n in gross[np.argsort(-abs(outcome.misses[gross]), kind="stable")][:_MOST_LISTED]
+        ]
+        summary["dropped"] = self.comm.bcast(dropped)
+        if gross.size:
+            warn(f"the gross-error check dropped {len(gross)} of {len(status)} observations")
+        if (
+            self.options.gross_error not in (None, "none", np.inf)
+            and not self._problem.can_screen()
+        ):
+            warn("too few sites to check for gross errors, unless B and `error` are both given")
+        before = columns["background_departure"][used]
+        usual = 5 * max(before.std(), outcome.errors.max())
+        if self.options.background and len(before) > 2 and abs(bias := before.mean()) > usual:
+            warn(f"the observations exceed the background by {bias:.6g}: are the units alike?")
+        for name in ("background_departure", "analysis_departure"):
+            cells = columns[name][used]
+            summary[name] = {"mean": cells.mean(), "rms": np.sqrt(np.mean(cells**2))}
+        return summary
 
+    def _name_layers(self, outcome: Outcome) -> Layers:
+        """Return the analysis and the increment."""
+        setting, output = self._setting, self._setting.output
+        if setting.background is None or output.field is None:
+            name, units = output.name_for(self.found.name), self.found.units
+            first_guess = np.where(setting.present, outcome.offset, np.nan)
+        else:
+            name, units = output.field.variable.name, output.field.variable.text("units")
+            first_guess = setting.background
+        increment = outcome.analysis.increment * setting.present
+        increment[np.isnan(first_guess)] = np.nan
+        change = output.name_for("increment" if name != "increment" else "increment_change")
+        return {
+            name: (first_guess + increment, f"variational analysis of {self.found.name}", units),
+            change: (increment, "the analysis less the background", units),
+        }
 
-def _checked_outputs(args: argparse.Namespace, setting: Setting) -> str | None:
-    """Refuse bad names before the work, and return that of the departures' table."""
-    table = args.departures or f"{Path(args.output).with_suffix('')}_departures.csv"
-    names = [name for name in (args.output, table, args.picture) if name and name != "none"]
-    if len({check_output(name, setting.inputs) for name in names}) < len(names):
-        raise InputError("OUT, --departures and --picture need a file each")
-    return None if table == "none" else table
+    def _write(
+        self, layers: Layers, result: Analysis, status: np.ndarray, by_row: dict[str, np.ndarray]
+    ) -> None:
+        grid, inputs, space = self._setting.output, self._setting.inputs, self._space
+        if self.output:
+            # Attributes of HDF5 hold at most 64 kB.
+            kept = slice(None, None, -(-len(result.cost) // 4000))
+            attrs = {"hpccov_method": self.method, "hpccov_iterations": result.iterations}
+            attrs |= {"hpccov_cost": result.cost[kept], "hpccov_gradient": result.gradient[kept]}
+            grid.write(self.output, layers, attrs, inputs)
+        if path := self.options.picture:
+            # Imported here, so that an analysis with no picture starts without Matplotlib.
+            from hpccov.plotting.variational import draw_analysis
 
-
-def _columns(problem: Problem, outcome: Outcome, values: np.ndarray) -> dict[str, np.ndarray]:
-    before = np.where(problem.inside, problem.departures - outcome.offset, np.nan)
-    status = np.where(np.isnan(outcome.misses), "used", "gross_error")
-    return {
-        "background": values - before,
-        "analysis": values - outcome.residuals,
-        "background_departure": before,
-        "analysis_departure": outcome.residuals,
-        "assumed_error": outcome.errors,
-        "status": np.where(problem.inside, status, "outside"),
-    }
+            marks = {word: space.horizontal[status == word] for word in ("used", "gross_error")}
+            draw_analysis(
+                path, grid.grid, grid.coordinates, space.geographic, layers, marks, result
+            )
+        with together(self.comm):
+            if self._table and self.comm.rank == 0:
+                self.found.write_table(self._table, by_row)
 
 
 def _by_row(columns: dict[str, np.ndarray], usable: np.ndarray) -> dict[str, np.ndarray]:
@@ -131,117 +185,14 @@ def _by_row(columns: dict[str, np.ndarray], usable: np.ndarray) -> dict[str, np.
     return rows
 
 
-def _left_out(problem: Problem, folds: np.ndarray, tolerance: float) -> np.ndarray:
-    """Return each observation less an analysis that was fitted and made without its fold."""
-    departures, progress, count = np.empty(len(folds)), Progress(), folds.max() + 1
-    for fold in range(count):
-        outcome = problem.solve(folds != fold, max(tolerance, _FOLD_TOLERANCE))
-        departures[folds == fold] = outcome.residuals[folds == fold]
-        progress("folds", fold + 1, count)
-    return departures
-
-
-def _account(
-    args: argparse.Namespace,
-    found: Observations,
-    setting: Setting,
-    outcome: Outcome,
-    columns: dict[str, np.ndarray],
-) -> dict[str, Any]:
-    space, status = setting.space, columns["status"]
-    used, gross = status == "used", np.flatnonzero(status == "gross_error")
-    summary: dict[str, Any] = {"background": args.background or outcome.offset}
-    if (fit := outcome.fit) is not None:
-        summary["fitted"] = [
-            {"std": float(np.sqrt(variance)), "length": space.words(length)}
-            | (
-                {"vertical_length": f"{vertical:.6g}{space.level_units}"}
-                if space.has_levels
-                else {}
-            )
-            for variance, length, vertical in zip(
-                fit.variances, fit.lengths, fit.vertical_lengths, strict=True
-            )
-        ]
-    if found.errors is None:
-        summary["fitted_error"] = outcome.errors.min()
-    summary |= {"assimilated": used.sum(), "outside": np.sum(status == "outside")}
-    if not space.usable.all():
-        summary["without_level"] = np.count_nonzero(~space.usable)
-    summary["gross_errors"], rows = len(gross), found.rows[space.usable]
-    summary["dropped"] = [
-        {
-            "place": found.table.place(int(rows[n])) if found.table else None,
-            "position": space.points[n],
-            "value": space.values[n],
-            "sigmas": round(outcome.misses[n], 1),
-        }
-        for n in gross[np.argsort(-abs(outcome.misses[gross]), kind="stable")][:_MOST_LISTED]
-    ]
-    if uses_levels(args) and not space.has_levels and found.vertical_units.lower().endswith("pa"):
-        levels = np.array(found.vertical, float)
-        if np.fmax.reduce(levels, None) > 1.5 * np.fmin.reduce(levels, None):
-            warn("the observations are on several levels, and the analysis on one: see --level")
-    if gross.size:
-        warn(f"the gross-error check dropped {len(gross)} of {len(status)} observations")
-    before = columns["background_departure"][used]
-    usual = 5 * max(before.std(), outcome.errors.max())
-    if args.background and len(before) > 2 and abs(before.mean()) > usual:
-        warn(f"the observations exceed the background by {before.mean():.6g}: are the units alike?")
-    for name in ("background_departure", "analysis_departure"):
-        cells = columns[name][used]
-        summary[name] = {"mean": cells.mean(), "rms": np.sqrt(np.mean(cells**2))}
-    return summary
-
-
-def _convergence(outcome: Outcome) -> dict[str, Any]:
-    result = outcome.analysis
+def _describe_convergence(result: Analysis) -> dict[str, Any]:
     if not result.converged:
         warn(
             f"not converged in {result.iterations} iterations: the analysis is within "
-            f"{result.gradient[-1]:.2g} background deviations of the best. Raise --iterations"
+            f"{result.gradient[-1]:.2g} background deviations of the best. Raise `iterations`"
         )
     steps = np.unique(np.linspace(0, result.iterations, 6).astype(int))
     history = [
         {"iteration": n, "cost": result.cost[n], "gradient": result.gradient[n]} for n in steps
     ]
     return {"iterations": result.iterations, "converged": result.converged, "convergence": history}
-
-
-def _write(
-    args: argparse.Namespace,
-    found: Observations,
-    setting: Setting,
-    problem: Problem,
-    outcome: Outcome,
-    columns: dict[str, np.ndarray],
-) -> dict[str, Any]:
-    output, result = setting.output, outcome.analysis
-    if setting.background is None:
-        name, units = output.name_for(found.name), found.units
-        increment = np.where(problem.present, result.increment, np.nan)
-        analysis = increment + outcome.offset
-    else:
-        assert output.field is not None
-        name, units = output.field.variable.name, output.field.variable.text("units")
-        analysis = setting.background + result.increment * problem.present
-        increment = np.where(np.isnan(analysis), np.nan, result.increment * problem.present)
-    described = {"units": units} if units else {}
-    change = output.name_for("increment" if name != "increment" else "increment_change")
-    variables = {
-        name: {"long_name": f"variational analysis of {found.name}"} | described,
-        change: {"long_name": "the analysis less the background"} | described,
-    }
-    # Attributes of HDF5 hold at most 64 kB.
-    stride = -(-len(result.cost) // 4000)
-    attrs = {"hpccov_method": "variational", "hpccov_iterations": result.iterations}
-    attrs |= {"hpccov_cost": result.cost[::stride], "hpccov_gradient": result.gradient[::stride]}
-    with output.writing(args.output, variables, attrs, setting.inputs) as write:
-        write(name, analysis)
-        write(change, increment)
-    if args.picture:
-        # Imported here, so that the other methods start without Matplotlib.
-        from hpccov.plotting.variational import draw
-
-        draw(args.picture, setting, name, units, (analysis, increment), columns, result)
-    return output.coverage(analysis) | {"variable": name}

@@ -1,8 +1,9 @@
-"""`hpccov analyze` by weighted averages: Barnes, Cressman and the response filter."""
+"""An analysis by weighted averages: Barnes, Cressman and the response filter."""
 
-import argparse
 import math
+import re
 from contextlib import ExitStack
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -15,177 +16,158 @@ from hpccov.analysis.weighted.base import Scheme
 from hpccov.analysis.weighted.fast_barnes import FastBarnes
 from hpccov.analysis.weighted.successive_correction import RADIUS, Barnes, Cressman
 from hpccov.errors import InputError
-from hpccov.io.observations import Observations
+from hpccov.io.observations.reader import Observations
+from hpccov.parallel.atomic_output import PathLike, check_outputs
 from hpccov.parallel.failure import together
 from hpccov.parallel.progress import Progress, Stopwatch
 from hpccov.points import stations as network
-from hpccov.workflows.observation_space import ObservationSpace
-from hpccov.workflows.output_grid import OutputGrid, output_grid
+from hpccov.units import kind_of
+from hpccov.workflows.analysis_options import WeightedOptions
+from hpccov.workflows.file_grid import open_targets
+from hpccov.workflows.observation_space import ObservationSpace, split_pairs
+from hpccov.workflows.output_grid import GriddedAnalysis, Layers, OutputGrid
 
-NEEDS_ERRORS = False
+RESPONSE_KEYWORDS = ("response", "neighbors", "ridge", "max_gain", "frequency_set", "iterations")
+SCHEMES: dict[str, Any] = {
+    "barnes": Barnes,
+    "fast-barnes": FastBarnes,
+    "cressman": Cressman,
+    "response": ResponseFilter,
+    "nonlinear-response": partial(ResponseFilter, nonlinear=True),
+}
 # Cressman's weight has the second moment of a Gaussian whose L is its radius over this.
 _CRESSMAN_LENGTHS = 2.6
-_RESPONSE_FLAGS = ("response", "neighbors", "ridge", "max_gain", "frequency_set")
 _TARGETS = 20_000  # between reports of progress
 
 
-def add_arguments(group: Any) -> None:
-    add = group.add_argument
-    add("--passes", type=int, default=1, help="passes of successive correction (default: 1)")
-    add(
-        "--gamma", type=float, default=1.0, help="each later pass's L² over the last's (default: 1)"
-    )
-    add(
-        "--radius", metavar="LENGTH", help="how far a target looks (default: 4.9 L; Cressman 2.6 L)"
-    )
-    add("--min-neighbors", type=int, metavar="N", help="fewer within the radius leave it missing")
-    add(
-        "--error-maps",
-        metavar="WAVELENGTH",
-        help="also map the amplitude and phase error of a wave",
-    )
-    add(
-        "--wave-direction", type=float, metavar="DEGREES", help="its bearing (default: 90, along x)"
-    )
-    add("--response", metavar="WAVELENGTH:AMPLITUDE,...", help="aim at this, not at Barnes's")
-    add("--neighbors", type=int, metavar="N", help="the response filter's (default: 40 in 2-D)")
-    add("--ridge", type=float, help="its least ridge (default: 1e-6)")
-    add(
-        "--max-gain",
-        type=float,
-        help="the most by which it may widen the data's range (default: 1.5)",
-    )
-    add("--frequency-set", choices=("circle", "box"), help="its frequencies (default: circle)")
+@dataclass
+class WeightedAnalysis:
+    """One of SCHEMES on some observations. `stack` keeps files open. Collective."""
 
+    method: str
+    found: Observations
+    options: WeightedOptions
+    output: PathLike | None
+    comm: MPI.Intracomm
+    stack: ExitStack
 
-def run(args: argparse.Namespace, found: Observations, comm: MPI.Intracomm) -> dict[str, Any]:
-    watch = Stopwatch(
-        "analysis", "writing", *["cross_validation"] * (args.cross_validate is not None)
-    )
-    with ExitStack() as stack:
-        with together(comm):
-            _refuse_foreign_flags(args)
-            space = ObservationSpace.of(args, found)
-        grid = output_grid(args, found, space, comm, stack)
+    def __post_init__(self) -> None:
+        self._cell: float | None = None
+        with together(self.comm):
+            if self.method == "cressman" and self.options.length is not None:
+                self.options.refuse(["radius"], f"is {_CRESSMAN_LENGTHS} L: give it or `length`")
+            self._space = ObservationSpace.of(self.found, self.options.vertical_length is not None)
+
+    def analyze(self) -> GriddedAnalysis:
+        """Analyse all the observations, and write any output."""
+        options, found, space, comm = self.options, self.found, self._space, self.comm
+        inputs = [*found.files, *filter(None, [options.like])]
+        check_outputs({"output": self.output}, inputs, comm)
+        lengths = str(options.given(["length", "radius", "error_maps", "response"]).values())
+        in_cells = "cells" in map(kind_of, re.findall("[a-zA-Z]+", lengths))
+        grid = open_targets(options, found, space, comm, self.stack, in_cells)
+        self._cell, scored = grid.cell, options.cross_validate is not None
+        watch, name = (
+            Stopwatch("analysis", "writing", *["cross_validation"] * scored),
+            grid.name_for(found.name),
+        )
         with watch("analysis"), together(comm):
-            wave = _wave(args, space, grid.cell)
-            if args.cross_validate is not None:
-                folds = network.folds_of(space.horizontal, space.geographic, args.cross_validate)
-            scheme, settings = _scheme(args, space, grid.cell, slice(None), args.method)
-            analysis, unconverged = _on_grid(scheme, space, grid, args.passes)
-            name = grid.name_for(found.name)
-            described = {"long_name": f"{args.method} analysis of {found.name}"}
-            fields = {name: (analysis, described | ({"units": found.units} if found.units else {}))}
-            if wave is not None:
-                if isinstance(scheme, FastBarnes):
-                    scheme = _scheme(args, space, grid.cell, slice(None), "barnes")[0]
-                assert isinstance(scheme, Scheme)
-                settings["ideal_amplitude"] = float(scheme.ideal_response(wave).real)
-                fields |= _error_maps(scheme, wave, grid, args.error_maps)
+            scheme, settings = self._build_scheme(slice(None), self.method)
+            maps = {} if options.error_maps is None else self._map_errors(scheme, grid, settings)
+            analysis, unconverged = _on_grid(scheme, space, grid, options.passes)
+        layers = {name: (analysis, f"{self.method} analysis of {found.name}", found.units), **maps}
 
         summary = settings | grid.coverage(analysis) | {"variable": name}
         if not space.usable.all():
             summary["without_level"] = int(np.count_nonzero(~space.usable))
-        if args.method == "nonlinear-response":
+        if self.method == "nonlinear-response":
             summary["unconverged"] = comm.allreduce(unconverged)
-        if args.cross_validate is not None:
+        if options.cross_validate is not None:
             with watch("cross_validation"):
-                summary |= _cross_validated(args, space, grid.cell, folds, comm)
-        attrs = {
-            f"hpccov_{key}": value for key, value in ({"method": args.method} | settings).items()
-        }
-        variables = {key: attributes for key, (_, attributes) in fields.items()}
-        with watch("writing"), grid.writing(args.output, variables, attrs, [found.path]) as write:
-            for key, (block, _) in fields.items():
-                write(key, block)
-    return summary | {"ranks": comm.size, "seconds": watch.seconds(comm)}
+                summary |= self.score(options.cross_validate)
+        if self.output:
+            attrs = {f"hpccov_{key}": v for key, v in ({"method": self.method} | settings).items()}
+            with watch("writing"):
+                grid.write(self.output, layers, attrs, inputs)
+        summary |= {"ranks": comm.size, "seconds": watch.seconds(comm)}
+        blocks = {key: layer[0] for key, layer in layers.items()}
+        return GriddedAnalysis(grid.grid, grid.coordinates, blocks, summary)
 
+    def score(self, count: int) -> dict[str, Any]:
+        """Return the scores of `count` folds, each analysed without its own stations."""
+        space = self._space
 
-def _refuse_foreign_flags(args: argparse.Namespace) -> None:
-    foreign = [] if "response" in args.method else list(_RESPONSE_FLAGS)
-    for flag in foreign + ["min_neighbors"] * (args.method == "fast-barnes"):
-        if getattr(args, flag) is not None:
-            raise InputError(f"--method {args.method} takes no --{flag.replace('_', '-')}")
-    if args.gamma != 1 and args.passes == 1:
-        raise InputError("--gamma narrows the passes after the first: give --passes 2 or more")
-    if args.wave_direction is not None and not (
-        args.error_maps and math.isfinite(args.wave_direction)
-    ):
-        raise InputError("--wave-direction is a bearing in degrees, and goes with --error-maps")
-    if args.method == "cressman" and args.length and args.radius:
-        raise InputError(
-            f"give --radius or --length, not both: the radius is {_CRESSMAN_LENGTHS} L"
-        )
+        def predict(kept: np.ndarray, left_out: np.ndarray) -> np.ndarray:
+            scheme = self._build_scheme(kept, self.method)[0]
+            return scheme.analyze(space.values[kept], space.points[left_out])
 
+        predicted = network.cross_validate(predict, space.deal_folds(count, self.comm), self.comm)
+        return {"folds": count} | space.score(predicted - space.values, self.comm)
 
-def _scheme(
-    args: argparse.Namespace,
-    space: ObservationSpace,
-    cell: float,
-    chosen: np.ndarray | slice,
-    method: str,
-) -> tuple[Scheme | FastBarnes, dict[str, Any]]:
-    """Return the analysis of the `chosen` observations, and its settings for the summary."""
-    radius = space.length(args.radius, "--radius", cell) if args.radius else None
-    settings: dict[str, Any] = {}
-    if args.length:
-        lengths = space.lengths(args.length, "--length", cell)
-    else:
-        if method == "cressman" and radius:
-            length = radius / _CRESSMAN_LENGTHS
+    def _build_scheme(
+        self, chosen: np.ndarray | slice, method: str
+    ) -> tuple[Scheme | FastBarnes, dict[str, Any]]:
+        """Return the analysis of the `chosen` observations, and its settings for the summary."""
+        options, space, cell = self.options, self._space, self._cell
+        radius = None if options.radius is None else space.length(options.radius, "`radius`", cell)
+        settings: dict[str, Any] = {}
+        if options.length is not None:
+            lengths = space.lengths(options.length, "`length`", cell)
+        elif method == "cressman" and radius:
+            lengths = np.full(space.horizontal.shape[1], radius / _CRESSMAN_LENGTHS)
         else:
-            length = space.spacing(chosen)
-            settings["station_spacing"] = space.words(length)
-        lengths = np.full(space.horizontal.shape[1], length)
-    longest = lengths.max()
-    reach = radius or longest * (_CRESSMAN_LENGTHS if method == "cressman" else RADIUS * 2**0.5)
-    settings |= {
-        "length": space.words(lengths),
-        "radius": space.words(reach),
-        "passes": args.passes,
-    }
-    if args.passes > 1:
-        settings["gamma"] = args.gamma
-    if space.has_levels:
-        settings["vertical_length"] = args.vertical_length
-        lengths = np.r_[space.vertical_length(args.vertical_length, "--vertical-length"), lengths]
-        # On a plane the library measures a radius along the longest axis, which may be this one.
-        reach *= 1 if space.geographic else lengths.max() / longest
+            lengths = np.full(space.horizontal.shape[1], space.spacing(chosen))
+            settings["station_spacing"] = space.words(lengths)
+        longest = lengths.max()
+        reach = radius or longest * (_CRESSMAN_LENGTHS if method == "cressman" else RADIUS * 2**0.5)
+        settings |= {"length": space.words(lengths), "radius": space.words(reach)}
+        settings |= options.given(["passes", *["gamma"] * (options.passes > 1), "vertical_length"])
+        if space.has_levels:
+            vertical = space.vertical_length(options.vertical_length, "`vertical_length`")
+            lengths = np.r_[vertical, lengths]
+            # On a plane the library measures a radius along the longest axis, which may be this.
+            reach *= 1 if space.geographic else lengths.max() / longest
 
-    flags = {
-        key: getattr(args, key) for key in ("passes", "gamma", "min_neighbors", *_RESPONSE_FLAGS)
-    }
-    given = {key: value for key, value in flags.items() if value is not None}
-    points, given["sphere"] = space.points[chosen], space.geographic
-    if method == "cressman":
-        return Cressman(points, _CRESSMAN_LENGTHS * lengths, **given), settings
-    if args.response:
-        given["response"] = _parse_response(args.response, space, cell)
-        settings["response"] = args.response
-    build: dict[str, Any] = {
-        "barnes": Barnes,
-        "fast-barnes": FastBarnes,
-        "response": ResponseFilter,
-        "nonlinear-response": partial(ResponseFilter, nonlinear=True),
-    }
-    return build[method](points, 2 * lengths**2, radius=reach, **given), settings
+        given = options.given(["passes", "gamma", "min_neighbors", *RESPONSE_KEYWORDS])
+        points, given["sphere"] = space.points[chosen], space.geographic
+        if "iterations" in given:
+            given["max_iterations"] = given.pop("iterations")
+        if method == "cressman":
+            return Cressman(points, _CRESSMAN_LENGTHS * lengths, **given), settings
+        if options.response is not None:
+            given["response"], settings["response"] = self._read_response(), str(options.response)
+        return SCHEMES[method](points, 2 * lengths**2, radius=reach, **given), settings
 
+    def _read_response(self) -> Spectrum:
+        """Join "200km:0,600km:1" by straight lines in frequency, and keep its end values beyond."""
+        if self._space.has_levels:
+            raise InputError("`response` gives horizontal wavelengths, and cannot go with levels")
+        pairs = split_pairs(self.options.response, "`response`", "200km:0,600km:1", number=1)
+        table = {1 / self._space.length(wave, "`response`", self._cell): a for wave, a in pairs}
+        frequencies, amplitudes = np.array(sorted(table.items())).T
+        return lambda waves: np.interp(np.linalg.norm(waves, axis=1), frequencies, amplitudes)
 
-def _parse_response(text: str, space: ObservationSpace, cell: float) -> Spectrum:
-    """Join "200km:0,600km:1" by straight lines in frequency, and keep its end values beyond."""
-    if space.has_levels:
-        raise InputError("--response gives horizontal wavelengths, and cannot go with levels")
-    table = {}
-    for entry in text.split(","):
-        wavelength, _, amplitude = entry.partition(":")
-        try:
-            table[1 / space.length(wavelength, "--response", cell)] = float(amplitude)
-        except InputError:
-            raise
-        except ValueError:
-            raise InputError(f"--response takes pairs like 200km:0,600km:1, not {text}") from None
-    frequencies, amplitudes = np.array(sorted(table.items())).T
-    return lambda waves: np.interp(np.linalg.norm(waves, axis=1), frequencies, amplitudes)
+    def _map_errors(self, scheme: Any, grid: OutputGrid, settings: dict[str, Any]) -> Layers:
+        """Return what the analysis does to a wave, and add to `settings` what it should do."""
+        options, space = self.options, self._space
+        bearing = math.radians(90 if options.wave_direction is None else options.wave_direction)
+        along = [0.0, math.cos(bearing), math.sin(bearing)][-space.points.shape[1] :]
+        if space.horizontal.shape[1] == 1:
+            options.refuse(["wave_direction"], "needs two horizontal coordinates")
+        wave = np.squeeze(along) / space.length(options.error_maps, "`error_maps`", self._cell)
+        if isinstance(scheme, FastBarnes):
+            scheme = self._build_scheme(slice(None), "barnes")[0]
+        targets = grid.targets()
+        placed = np.isfinite(targets).all(axis=-1)
+        response, ideal = np.full(placed.shape, complex(np.nan)), scheme.ideal_response(wave)
+        response[placed] = scheme.response(wave, targets[placed])
+        settings["ideal_amplitude"] = float(ideal.real)
+        phase = np.angle(-response if ideal < 0 else response, deg=True)
+        about = f"of a wave of {options.error_maps}, less the ideal analysis's"
+        return {
+            "amplitude_error": (abs(response) - abs(ideal), f"amplitude {about}", "1"),
+            "phase_error": (phase, f"phase {about}", "degree"),
+        }
 
 
 def _on_grid(
@@ -206,51 +188,3 @@ def _on_grid(
         out[piece] = scheme.analyze(space.values, targets[piece])
         unconverged += getattr(scheme, "unconverged", 0)
     return out.reshape(grid.grid.local_shape), unconverged
-
-
-def _wave(args: argparse.Namespace, space: ObservationSpace, cell: float) -> np.ndarray | None:
-    """Return the frequency of the wave that --error-maps follows."""
-    if not args.error_maps:
-        return None
-    bearing = math.radians(90 if args.wave_direction is None else args.wave_direction)
-    along = [0.0, math.cos(bearing), math.sin(bearing)][-space.points.shape[1] :]
-    if space.horizontal.shape[1] == 1:
-        along = [0.0] * space.has_levels + [1.0]
-    wave = np.array(along) / space.length(args.error_maps, "--error-maps", cell)
-    return wave[0] if len(wave) == 1 else wave
-
-
-def _error_maps(
-    scheme: Scheme, wave: np.ndarray, grid: OutputGrid, wavelength: str
-) -> dict[str, tuple[np.ndarray, dict[str, str]]]:
-    targets = grid.targets()
-    placed = np.isfinite(targets).all(axis=-1)
-    response, ideal = np.full(placed.shape, complex(np.nan)), scheme.ideal_response(wave)
-    response[placed] = scheme.response(wave, targets[placed])
-    phase = np.angle(-response if ideal < 0 else response, deg=True)
-    about = f"of a wave of {wavelength}, less the ideal analysis's"
-    return {
-        "amplitude_error": (
-            abs(response) - abs(ideal),
-            {"long_name": f"amplitude {about}", "units": "1"},
-        ),
-        "phase_error": (phase, {"long_name": f"phase {about}", "units": "degree"}),
-    }
-
-
-def _cross_validated(
-    args: argparse.Namespace,
-    space: ObservationSpace,
-    cell: float,
-    folds: np.ndarray,
-    comm: MPI.Intracomm,
-) -> dict[str, Any]:
-    def predict(kept: np.ndarray, left_out: np.ndarray) -> np.ndarray:
-        scheme = _scheme(args, space, cell, kept, args.method)[0]
-        return scheme.analyze(space.values[kept], space.points[left_out])
-
-    errors = network.cross_validate(predict, folds, comm) - space.values
-    with together(comm):
-        return {"folds": args.cross_validate} | network.scores(
-            errors, space.points, space.geographic
-        )

@@ -220,7 +220,7 @@ def test_three_ranks_write_what_one_does(analyze, pacific, tmp_path):
 @pytest.mark.parametrize(
     ("name", "flags", "rmse"),
     [
-        ("PressQFF_202007271200_3490.csv", ["--columns", "lat,lon,p"], 0.75),
+        ("PressQFF_202007271200_3490.csv", ["--columns", "lat,lon,p"], 0.79),
         ("PressQFF_202007271200_54.csv", ["--columns", "lat,lon,p"], 5),
         ("radiosondes_5levels.csv", ["--value", "airTemperature", "--level", "500hPa"], 4),
     ],

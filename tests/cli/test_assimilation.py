@@ -196,6 +196,14 @@ def test_a_horizontal_model_on_levels_that_follow_the_ground():
     np.testing.assert_allclose(found[:, 5, 5], [0, 1, 0], atol=1e-3)
 
 
+def sites_by_brute_force(lat, lon):
+    """Join stations nearer than a tenth of the median distance to a fourth neighbour."""
+    a, b = np.radians([lat, lon])
+    places = np.c_[np.cos(a) * np.cos(b), np.cos(a) * np.sin(b), np.sin(a)]
+    distances = np.linalg.norm(places - places[:, None], axis=-1)
+    return np.unique(distances < np.median(np.sort(distances)[:, 4]) / 10, axis=0)
+
+
 def test_fitting_screening_and_cross_validation():
     lat, lon, _ = stations(150)
     values = 1010 + 5 * np.sin(lat / 2) * np.cos(lon / 3)
@@ -211,7 +219,9 @@ def test_fitting_screening_and_cross_validation():
     missed = np.array([float(row["left_out_departure"]) for row in rows])
     assert np.sqrt(np.mean(np.delete(missed, 40) ** 2)) < 0.45
     # The score keeps the gross error, and nothing of a station reaches its own prediction.
-    assert summary["rmse"] == pytest.approx(np.sqrt(np.mean(missed**2)))
+    by_site = [missed[site].mean() for site in sites_by_brute_force(lat, lon)]
+    assert summary["rmse"] == pytest.approx(np.sqrt(np.mean(np.square(by_site))))
+    assert (summary["bias"], summary["scored"]) == (pytest.approx(-np.mean(by_site)), len(by_site))
     values[7] += 0.5
     table("obs.csv", lat=lat, lon=lon, t=values)
     succeed(*words)
@@ -262,4 +272,6 @@ def test_real_ensembles(name, variable, members):
 def test_european_pressures_beat_the_best_barnes_by_far():
     path = shared_file("data/PressQFF_202007271200_3490.csv")
     flags = "--columns", "lat,lon,p", "--resolution", "25km", "--cross-validate", 10
-    assert succeed("analyze", path, "out.nc", *VARIATIONAL, *flags)["rmse"] <= 0.60
+    summary = succeed("analyze", path, "out.nc", *VARIATIONAL, *flags)
+    # Two passes of Barnes score 0.72. Far below 0.64, a station's twin is predicting it.
+    assert 0.63 < summary["rmse"] < 0.655 and summary["scored"] == 2362

@@ -112,16 +112,16 @@ def test_amplifying_flags_give_one_warning():
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
-        ("", "--length --kernel is required"),
+        ("", "give either --length or --kernel"),
         ("--length 300", "needs a unit"),
         ("--length 3km --beta -1", "--beta must be at least"),
         ("--length 3km --nugget big", "--nugget takes a number"),
         ("--length 3km --nugget 0 --rbf-width 9deg", "raise --nugget"),
         ("--length 3km --resolution 1deg", "name its file with --grid"),
-        ("--length 3km --grid out.csv", "different files"),
+        ("--length 3km --grid out.csv", "need a file each"),
         ("--length 3km --plot obs.csv", "would replace an input"),
         ("--length 3km --plot map.txt", "cannot draw"),
-        ("--kernel 3km", "terms like 0.7:100km"),
+        ("--kernel 3km", "pairs like 0.7:100km"),
         ("--kernel 1:3km --beta 1", "--beta goes with --length"),
     ],
 )

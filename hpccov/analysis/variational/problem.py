@@ -1,6 +1,6 @@
-"""One variational analysis of some of the observations: check, fit, solve."""
+"""One variational analysis of some of the observations: screen, fit, solve."""
 
-import argparse
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,14 +13,41 @@ from hpccov.analysis.variational.minimize import Analysis, variational_analysis
 from hpccov.analysis.variational.site_means import Departures
 from hpccov.covariance.static.covariance import Covariance
 from hpccov.errors import InputError
+from hpccov.grid.grid import Grid
 from hpccov.parallel.failure import together
 from hpccov.parallel.progress import Progress, Stopwatch
 from hpccov.shapes.gaussian import Gaussian, Mixture
-from hpccov.units import unit_of
-from hpccov.workflows.variational_inputs import Setting
+from hpccov.units import kind_of
 
 # A likelihood speaks of true Gaussians, to which the filters come closer with their order.
 _FITTED_ORDER = 4
+# A score has three or four digits.
+_FOLD_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class GaussianModel:
+    """B as a sum of Gaussians, of which all that is not `known` is to be fitted.
+
+    `grid` has its spacing in the units of the positions, and `stretch` is each horizontal axis's
+    share of a length. `finish` may add to the sum, as it does an ensemble.
+    """
+
+    grid: Grid
+    known: KnownStatistics
+    stretch: np.ndarray
+    finish: Callable[[Covariance], Any]
+
+    def build(self, terms: Iterable[tuple[float, float, float]], order: int) -> Any:
+        """Return B for rows of a variance, a length and a vertical length. Collective."""
+        levels = self.grid.ndim - len(self.stretch)
+        parts = [
+            (variance, Gaussian([vertical] * levels + list(length * self.stretch)))
+            for variance, length, vertical in terms
+        ]
+        std = np.sqrt(sum(variance for variance, _ in parts))
+        static = Covariance(self.grid, Mixture(parts), std, order=order, progress=Progress())
+        return self.finish(static)
 
 
 @dataclass(frozen=True)
@@ -38,91 +65,65 @@ class Outcome:
     """The static covariance, if it was fitted."""
 
 
+@dataclass(eq=False)
 class Problem:
-    """The observations on a grid. Each rank interpolates to an equal share. Collective."""
+    """Observations on a grid. Every rank holds them all, and interpolates to a share. Collective.
 
-    def __init__(
-        self,
-        args: argparse.Namespace,
-        setting: Setting,
-        errors: np.ndarray | None,
-        clock: Stopwatch,
-    ) -> None:
-        self._args, self._setting, self._clock, space = args, setting, clock, setting.space
-        grid = setting.output.grid
-        self.comm, self.errors = grid.comm, errors
-        ends = len(space.values) * np.array([grid.comm.rank, grid.comm.rank + 1]) // grid.comm.size
-        self._mine = slice(*ends)
-        self.covariance = setting.covariance
-        if self.covariance is None:
-            self._prepare_static()
+    `points` end in latitude and longitude on a `sphere`, and start with a level if there are
+    `level_units`. `coordinates`, `background` and `present` are by local block. With no
+    `background` the mean serves, and with no `errors` they are fitted. `covariance` is an
+    operator or a GaussianModel, and `threshold` the gross-error check's, in standard deviations.
+    """
 
-        self.present = np.ones(grid.local_shape, bool)
-        if setting.background is not None:
-            self.present &= ~np.isnan(setting.background)
-        if (given := self.covariance or setting.ensemble) is not None and given.mask is not None:
-            self.present &= given.mask
-        points, coordinates = space.points[self._mine].copy(), list(setting.output.coordinates)
-        unit = unit_of(space.level_units or "")
-        if unit and unit.kind == "pressure":
+    grid: Grid
+    coordinates: list[np.ndarray]
+    present: np.ndarray
+    background: np.ndarray | None
+    covariance: Any
+    points: np.ndarray
+    values: np.ndarray
+    errors: np.ndarray | None
+    sphere: bool
+    level_units: str | None
+    threshold: float
+    iterations: int
+    clock: Stopwatch
+
+    def __post_init__(self) -> None:
+        self.comm = comm = self.grid.comm
+        self._mine = slice(*len(self.values) * np.array([comm.rank, comm.rank + 1]) // comm.size)
+        points, coordinates = self.points[self._mine].copy(), list(self.coordinates)
+        if kind_of(self.level_units) == "pressure":
             points[:, 0], coordinates[0] = (
                 np.log(np.maximum(p, 1e-30)) for p in (points[:, 0], coordinates[0])
             )
         self._observe = Interpolation(
-            grid, points, coordinates, sphere=space.geographic, mask=self.present
+            self.grid, points, coordinates, sphere=self.sphere, mask=self.present
         )
         self.inside = self._whole(self._observe.inside)
-        with together(self.comm):
+        with together(comm):
             if not self.inside.any():
                 raise InputError(
                     f"none of the {len(self.inside)} observations lies where the grid has data"
                 )
-        self.departures = space.values.copy()
-        if setting.background is not None:
-            self.departures -= self._whole(self._observe._forward(setting.background))
-        self._network = Departures.of(
-            space.points, self.departures, errors, space.geographic, space.has_levels
-        )
-        self._network = replace(self._network, centred=setting.background is None)
+        self.departures = self.values.copy()
+        if self.background is not None:
+            self.departures -= self._whole(self._observe._forward(self.background))
+        levels = self.level_units is not None
+        network = Departures.of(self.points, self.departures, self.errors, self.sphere, levels)
+        self._network = replace(network, centred=self.background is None)
 
     def _whole(self, mine: np.ndarray) -> np.ndarray:
         return np.concatenate(self.comm.allgather(mine))
 
-    def _prepare_static(self) -> None:
-        """Read what the flags say of the Gaussians, and set B up if that is everything."""
-        args, setting, space = self._args, self._setting, self._setting.space
-        self._grid, self._stretch = setting.measured_grid(), np.ones(space.horizontal.shape[1])
-        cell = self.comm.allreduce(float(self._grid.spacing[-1].max(initial=0)), op=max)
-        cell = setting.output.cell if space.geographic else cell
-        length = vertical = None
-        with together(self.comm):
-            if args.length:
-                lengths = space.lengths(args.length, "--length", cell)
-                length = float(lengths.max())
-                self._stretch = lengths / length
-            if args.vertical_length not in (None, "fit"):
-                vertical = space.vertical_length(args.vertical_length, "--vertical-length")
-            if args.std is not None and not 0 < args.std < np.inf:
-                raise InputError(f"--std must be positive and finite, not {args.std}")
-        self._limits = KnownStatistics(cell, length, vertical, args.std)
-        if setting.part and setting.part.weight == 1:
-            self.covariance = setting.ensemble
-        elif length and args.std and (vertical or not space.has_levels):
-            self.covariance = self._with_ensemble([(args.std**2, length, vertical or 0.0)], 2)
-
-    def _with_ensemble(self, terms: list[tuple[float, float, float]], order: int) -> Any:
-        setting, levels = self._setting, self._setting.space.has_levels
-        shape = Mixture(
-            (variance, Gaussian([vertical] * levels + list(length * self._stretch)))
-            for variance, length, vertical in terms
-        )
-        std = np.sqrt(sum(variance for variance, _, _ in terms))
-        static = Covariance(self._grid, shape, std, order=order, progress=Progress())
-        return (
-            setting.part.hybrid(static, setting.ensemble)
-            if setting.part and setting.ensemble
-            else static
-        )
+    def leave_out(self, folds: np.ndarray, tolerance: float) -> np.ndarray:
+        """Return each observation less an analysis that was fitted and made without its fold."""
+        departures, progress, count = np.empty(len(folds)), Progress(), folds.max() + 1
+        for fold in range(count):
+            outcome = self.solve(folds != fold, max(tolerance, _FOLD_TOLERANCE))
+            departures[folds == fold] = outcome.residuals[folds == fold]
+            progress("folds", fold + 1, count)
+        return departures
 
     def solve(self, chosen: np.ndarray, tolerance: float) -> Outcome:
         """Analyse the `chosen` observations, with nothing taken from the others."""
@@ -131,7 +132,7 @@ class Problem:
             if not used.any():
                 raise InputError("a fold leaves no observation on the grid: use more folds")
         network = self._network
-        with self._clock("fit"):
+        with self.clock("fit"):
             fit, misses = self._screen_reports(used)
         used = used & np.isnan(misses)
         errors = self.errors
@@ -141,32 +142,50 @@ class Problem:
             reports = np.bincount(network.site_of, used).clip(1)[network.site_of]
             errors = fit.error * np.sqrt(reports)
         covariance = self.covariance
-        if covariance is None:
+        if fitting := isinstance(covariance, GaussianModel):
             assert fit is not None
-            with self._clock("setup"):
+            with self.clock("setup"):
                 terms = zip(fit.variances, fit.lengths, fit.vertical_lengths, strict=True)
-                covariance = self._with_ensemble(list(terms), _FITTED_ORDER)
+                covariance = covariance.build(terms, _FITTED_ORDER)
         offset = network.offset(used)
-        with self._clock("analysis"):
+        with self.clock("analysis"):
             analysis = variational_analysis(
                 covariance,
                 self._observe,
                 self.departures[self._mine] - offset,
                 np.where(used, errors, np.inf)[self._mine],
                 tolerance=tolerance,
-                iterations=self._args.iterations,
+                iterations=self.iterations,
                 progress=Progress(),
             )
         residuals = np.where(self.inside, self._whole(analysis.residuals), np.nan)
-        return Outcome(
-            analysis, offset, residuals, errors, misses, None if self.covariance else fit
-        )
+        return Outcome(analysis, offset, residuals, errors, misses, fit if fitting else None)
+
+    def tabulate(self, outcome: Outcome) -> dict[str, np.ndarray]:
+        """Return columns that tell what became of each observation."""
+        before = np.where(self.inside, self.departures - outcome.offset, np.nan)
+        status = np.where(np.isnan(outcome.misses), "used", "gross_error")
+        return {
+            "background": self.values - before,
+            "analysis": self.values - outcome.residuals,
+            "background_departure": before,
+            "analysis_departure": outcome.residuals,
+            "assumed_error": outcome.errors,
+            "status": np.where(self.inside, status, "outside"),
+        }
+
+    def can_screen(self) -> bool:
+        """Whether sites are enough to check one another, or else B and R are known."""
+        known = self.errors is not None and not isinstance(self.covariance, GaussianModel)
+        sites = len(np.unique(self._network.site_of[self.inside]))
+        return known or sites >= screening.FEWEST_STATIONS
 
     def _screen_reports(self, used: np.ndarray) -> tuple[FittedGaussians | None, np.ndarray]:
-        network, threshold, errors = self._network, self._args.gross_error, self.errors
+        network, threshold, errors = self._network, self.threshold, self.errors
         places = len(np.unique(network.site_of[used]))
-        if self.covariance is None:
-            return screening.screened_fit(network, used, self._limits, threshold, 0.0, self.comm)
+        if isinstance(self.covariance, GaussianModel):
+            known = self.covariance.known
+            return screening.screened_fit(network, used, known, threshold, 0.0, self.comm)
         if errors is None or (places >= screening.FEWEST_STATIONS and np.isfinite(threshold)):
             # The check rests on the departures' own statistics, in case the model's are amiss.
             floor, free = 0.0 if errors is None else errors, replace(network, errors=None)

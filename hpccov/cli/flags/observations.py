@@ -1,88 +1,63 @@
-"""The flags that every command with a file of observations shares."""
+"""The flags that the commands with a file of observations share.
 
-from __future__ import annotations
+A table of flags has the spellings of each and a name for its value, then its help.
+"""
 
 import argparse
-from dataclasses import fields, replace
-from typing import TYPE_CHECKING
+from typing import Any
 
-if TYPE_CHECKING:
-    from mpi4py import MPI
-
-    from hpccov.io.observations import Observations
-
-_DECIMAL_MARKS = {"point": ".", ".": ".", "comma": ",", ",": ","}
-
-
-def add_observation_flags(
-    parser: argparse.ArgumentParser, *, errors: bool = False, members: bool = False
-) -> None:
-    """Add the positional OBS and the flags that say how to read it."""
-    parser.add_argument(
-        "observations", metavar="OBS", help="a text table, station netCDF, IODA or DART obs_seq"
-    )
-    parser.set_defaults(needs_errors=errors, needs_members=members)
-    group = parser.add_argument_group("reading the observations")
-
-    def add(flag: str, metavar: str, meaning: str, **options: object) -> None:
-        group.add_argument(flag, metavar=metavar, help=meaning, **options)  # type: ignore[arg-type]
-
-    add("--value", "NAME", "the column or variable to use, if there are several")
-    add("--columns", "NAMES", "name the columns of a table with no header: lat,lon,p", type=_words)
-    add("--type", "TYPE", "use only this type of observation, or these, separated by commas")
-    add("--level", "LEVEL", "use only this level (500hPa) or range (400hPa:600hPa)")
-    add("--where", "CONDITION", "use only rows where hour=12 or 'height<800'", action="append")
-    add("--qc", "FLAGS", "quality flags to accept, or 'all' (default: DART's and IODA's good ones)")
-    add("--lat", "NAME", "the column of latitudes, if its name is unusual")
-    add("--lon", "NAME", "the column of longitudes")
-    add("--coordinates", "X,Y", "the columns of a position that is not on the sphere", type=_words)
-    add("--position-unit", "UNIT", "the unit of those columns: m or km", choices=("m", "km"))
-    add("--vertical", "NAME", "the column of levels")
-    add(
-        "--missing",
-        "CODES",
-        "codes for a missing value, or 'none' (default: evident ones)",
-        type=_words,
-    )
-    add("--encoding", "NAME", "the text's encoding, if it is not UTF-8 or UTF-16: cp1251")
-    add(
-        "--decimal",
-        "MARK",
-        "'point' or 'comma', if the table leaves it open",
-        choices=_DECIMAL_MARKS,
-    )
-    if errors:
-        add("--error", "NAME|NUMBER", "the observation error's standard deviation")
-        add("--error-variance", "NAME|NUMBER", "the observation error's variance")
-    if members:
-        add("--members", "PATTERN", "the members' columns: a prefix, a pattern (ens_*) or a list")
+_READING = {
+    "--value NAME": "the column or variable to use, if there are several",
+    "--columns NAMES": "name the columns of a table with no header: lat,lon,p",
+    "--type TYPE": "use only this type of observation, or these, separated by commas",
+    "--level LEVEL": "use only this level (500hPa) or range (400hPa:600hPa)",
+    "--where CONDITION": "use only rows where hour=12 or 'height<800'",
+    "--qc FLAGS": "quality flags to accept, or 'all' (default: DART's and IODA's good ones)",
+    "--lat NAME": "the column of latitudes, if its name is unusual",
+    "--lon NAME": "the column of longitudes",
+    "--coordinates X,Y": "the columns of a position that is not on the sphere",
+    "--position-unit UNIT": "the unit of those columns, such as m, km or ft",
+    "--vertical NAME": "the column of levels",
+    "--missing CODES": "codes for a missing value, or 'none' (default: evident ones)",
+    "--encoding NAME": "the text's encoding, if it is not UTF-8 or UTF-16: cp1251",
+    "--decimal MARK": "'point' or 'comma', if the table leaves it open",
+}
+ERRORS = {
+    "--error NAME|NUMBER": "the observation error's standard deviation",
+    "--error-variance NAME|NUMBER": "the observation error's variance",
+}
+OUTPUT_GRID = {
+    "--resolution [DY,]DX": "25km or 0.25deg (default: from the stations)",
+    "--extent S,N,W,E": "its bounds, in array order (default: the data's)",
+    "--like FILE": "use the grid of this netCDF or HDF5 file",
+    "--var NAME": "the variable there whose grid it is (default: the value's, or the usual grid)",
+}
+SMOOTHER = {
+    "--length LENGTH": "ℓ in (1 - ℓ²Δ)^-β, which acts on a Gaussian RBF interpolant: 400km, 4deg",
+    "--kernel WEIGHT:LENGTH,...": "your own mixture of Gaussians instead: 0.7:100km,0.3:500km",
+    "--beta BETA": "β: the larger, the sharper the cut (default: 0.5)",
+    "--rbf-width LENGTH": "the RBFs' standard deviation, or 'local' (default: from the spacing)",
+    "--nugget NUGGET": "added to the diagonal (default: so as not to amplify)",
+    "--tolerance ERROR": "the relative error allowed (default: 1e-6)",
+    "--solver auto|petsc|scipy": "(default: PETSc, if it is installed)",
+}
 
 
-def load_observations(args: argparse.Namespace, comm: MPI.Intracomm) -> Observations:
-    """Read on rank 0, which prints any warnings, and give all ranks all rows. Collective."""
-    from mpi4py.util import pkl5
-
-    from hpccov.errors import InputError, warn
-    from hpccov.io.observations import Request, read_observations
-    from hpccov.parallel.failure import together
-
-    given = {field.name: getattr(args, field.name, None) for field in fields(Request)}
-    given |= {"where": tuple(args.where or ()), "decimal": _DECIMAL_MARKS.get(args.decimal)}
-    request = Request(**given)  # type: ignore[arg-type]
-    with together(comm):
-        if request.error and request.error_variance:
-            raise InputError("give --error or --error-variance, not both")
-        if request.coordinates and (request.lat or request.lon):
-            raise InputError("give --coordinates, or --lat and --lon, not both")
-        found = read_observations(args.observations, request) if comm.rank == 0 else None
-    if found is None:
-        return pkl5.Intracomm(comm).bcast(None)
-    for warning in found.warnings:
-        warn(f"{found.path}: {warning}")
-    if comm.size > 1:
-        pkl5.Intracomm(comm).bcast(replace(found, table=None))
-    return found
+def add_flags(parser: argparse.ArgumentParser, title: str, table: dict[str, str]) -> Any:
+    """Add and return a group of flags. Their values stay text, for the command's function."""
+    group = parser.add_argument_group(title)
+    for words, meaning in table.items():
+        *flags, value = words.split()
+        if value.startswith("--"):
+            group.add_argument(*flags, value, action="store_true", default=None, help=meaning)
+        else:
+            action = "append" if flags == ["--where"] else "store"
+            group.add_argument(*flags, action=action, metavar=value, help=meaning)
+    return group
 
 
-def _words(text: str) -> tuple[str, ...]:
-    return tuple(word.strip() for word in text.split(","))
+def add_observation_flags(parser: argparse.ArgumentParser, more: dict[str, str]) -> None:
+    """Add the positional OBS, and the flags that say how to read it."""
+    formats = "a text table, station netCDF, IODA or DART obs_seq"
+    parser.add_argument("observations", metavar="OBS", help=formats)
+    add_flags(parser, "reading the observations", _READING | more)

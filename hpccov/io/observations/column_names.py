@@ -4,31 +4,29 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+from hpccov.io.formats.axis_names import LATITUDE_COLUMN, LONGITUDE_COLUMN
+from hpccov.units import metres_in, spellings
+
 
 def _any_of(words: str) -> re.Pattern[str]:
     return re.compile("|".join(words.split()))
 
 
-_OF = "(obs|station|stn|site|geo|gps|decimal)?"
-_IN = "(deg|degrees?|dd|dec|decimal|wgs84|rad|radians)?"
-LATITUDE = _any_of(
-    f"{_OF}(lat|lats|latitude|latitud|latitudine|breite|breitengrad){_IN}(n|north)? [xc]lat"
-)
-LONGITUDE = _any_of(
-    f"{_OF}(lon|lons|long|lng|longitude|longitud|longitudine|la?e?nge|langengrad){_IN}(e|east)? "
-    "[xc]long?"
-)
+# As the ending of a name, "bar" is more often a mean than a unit.
+_PRESSURE = "(" + "|".join(name for name in spellings("pressure") if name != "bar") + ")s?"
+_DISTANCE = "(" + "|".join(filter(metres_in, spellings("distance"))) + ")s?"
+LATITUDE, LONGITUDE = LATITUDE_COLUMN, LONGITUDE_COLUMN
 PLANAR = (
-    _any_of("(x|easting|xcoord|xcoordinate|projectionxcoordinate)(m|km)?"),
-    _any_of("(y|northing|ycoord|ycoordinate|projectionycoordinate)(m|km)?"),
-    _any_of("(z|zcoord|zcoordinate)(m|km)?"),
+    _any_of(f"(x|easting|xcoord|xcoordinate|projectionxcoordinate)({_DISTANCE})?"),
+    _any_of(f"(y|northing|ycoord|ycoordinate|projectionycoordinate)({_DISTANCE})?"),
+    _any_of(f"(z|zcoord|zcoordinate)({_DISTANCE})?"),
 )
 # In order of preference: a sounding has both a pressure and a height.
 VERTICAL = (
-    _any_of("vertical (pressure)?levels?(pa|hpa|mb)? lev plev isobaricinhpa"),
-    _any_of("(air)?pressure(pa|hpa|mb)? pres"),
-    _any_of("(obs)?depthm? depthbelowwatersurface"),
-    _any_of("(height|altitude|alt|z)(m|km)?"),
+    _any_of(f"vertical (pressure)?levels?({_PRESSURE})? lev plev isobaricinhpa"),
+    _any_of(f"(air)?pres(sure)?({_PRESSURE})?"),
+    _any_of(f"(obs)?depth({_DISTANCE})? depthbelowwatersurface"),
+    _any_of(f"(height|altitude|alt|z)({_DISTANCE})?"),
 )
 GENERIC_VALUE = _any_of("(obs|observed|observation)?(value|val) obs observations? observed")
 TYPE = _any_of("(obs|observation)?(type|kind) variable parameter element quantity")
@@ -42,9 +40,10 @@ LABEL = _any_of(
     ".*(time|date) year month day hour minute"
 )
 NOT_VALUES = (LABEL, QC, ERROR, VARIANCE, MEMBER, TYPE)
+PRESSURE_ENDING = re.compile(f"{_PRESSURE}$", re.IGNORECASE)
 
 _BRACKETED = re.compile(r"(.*\S)\s*[(\[]([^()\[\]]*)[)\]]")
-_UNIT_SUFFIX = re.compile(r".+[_ ](m|km|pa|hpa|mb|rad|radians)", re.IGNORECASE)
+_UNIT_SUFFIX = re.compile(f".+[_ ]({_DISTANCE}|{_PRESSURE}|rad|radians)", re.IGNORECASE)
 
 
 def key(name: str) -> str:

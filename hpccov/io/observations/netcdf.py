@@ -13,6 +13,7 @@ from math import prod
 import numpy as np
 
 from hpccov.errors import InputError
+from hpccov.io.formats.axis_names import compass_of_units
 from hpccov.io.formats.source import open_source
 from hpccov.io.formats.variable import Variable
 from hpccov.io.observations import column_names as names
@@ -21,8 +22,6 @@ from hpccov.io.observations.table import ArrayColumn, Column, Table, index_of
 from hpccov.io.observations.text.encoding import require_room
 
 _IODA_MEMBER_GROUP = re.compile(r"hofx\d*_\d+|hofx\d+", re.IGNORECASE)
-_POSITION_UNITS = {"degreesnorth": "latitude", "degreenorth": "latitude", "degreesn": "latitude"}
-_POSITION_UNITS |= {"degreeseast": "longitude", "degreeeast": "longitude", "degreese": "longitude"}
 
 Index = dict[str, np.ndarray]
 """For each dimension, where along it each row lies."""
@@ -82,7 +81,7 @@ def _regular(stored: dict[str, Variable]) -> dict[str, Variable]:
 
 
 def _standard_name(variable: Variable) -> str:
-    by_units = _POSITION_UNITS.get(names.key(variable.text("units")), "")
+    by_units = {"n": "latitude", "e": "longitude"}.get(compass_of_units(variable.text("units")), "")
     return variable.text("standard_name") or by_units
 
 
@@ -95,26 +94,26 @@ def _station_dimensions(path: str, variables: dict[str, Variable], request: Requ
     """Return the dimensions that positions vary along."""
     known = list(variables)
 
-    def find(given: str | None, usual: re.Pattern[str], flag: str) -> Variable | None:
+    def find(given: str | None, usual: re.Pattern[str], keyword: str) -> Variable | None:
         if given:
-            return variables[known[index_of(given, known, flag, path)]]
+            return variables[known[index_of(given, known, keyword, path)]]
         for name, variable in variables.items():
             if names.is_called(usual, name, _standard_name(variable)):
                 return variable
         return None
 
     found = [
-        find(request.lat, names.LATITUDE, "--lat"),
-        find(request.lon, names.LONGITUDE, "--lon"),
+        find(request.lat, names.LATITUDE, "`lat`"),
+        find(request.lon, names.LONGITUDE, "`lon`"),
     ]
     if request.coordinates:
-        found = [find(name, names.PLANAR[0], "--coordinates") for name in request.coordinates]
+        found = [find(name, names.PLANAR[0], "`coordinates`") for name in request.coordinates]
     elif None in found:
         found = [find(None, names.PLANAR[0], "")]
     if None in found:
         raise InputError(
             f"{path} has no latitude and longitude, or x and y, among {names.list_items(known)}: "
-            "name them with --lat and --lon, or --coordinates"
+            "name them with `lat` and `lon`, or `coordinates`"
         )
     return {axis for variable in found if variable for axis in variable.dims}
 
@@ -177,10 +176,10 @@ def _value_name(
     ]
     if request.value:
         known = list(variables)
-        name = known[index_of(request.value, known, "--value", path)]
+        name = known[index_of(request.value, known, "`value`", path)]
         if name not in placed:
             raise InputError(
-                f"--value: {name} in {path} is not a number at each position; "
+                f"`value`: {name} in {path} is not a number at each position; "
                 f"these are: {names.list_items(placed)}"
             )
         return name
@@ -198,7 +197,7 @@ def _value_name(
     )
     if len(choices) != 1:
         shown = names.list_items(name.removeprefix("ObsValue/") for name in choices or variables)
-        raise InputError(f"choose the variable of {path} with --value: {shown}")
+        raise InputError(f"choose the variable of {path} with `value`: {shown}")
     return choices[0]
 
 

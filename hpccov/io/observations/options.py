@@ -1,11 +1,21 @@
 """What the user says about a file of observations."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpccov.errors import InputError, one_of
+from hpccov.units import metres_in, suggestion
+
+_DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+_LISTS = ("columns", "coordinates", "missing")
 
 
 @dataclass(frozen=True)
 class Request:
-    """One field a command-line flag, described there; None leaves the choice to the reader."""
+    """The keywords of `open_observations`, as text; None leaves the choice to the reader."""
 
     value: str | None = None
     columns: tuple[str, ...] | None = None
@@ -27,3 +37,44 @@ class Request:
     needs_errors: bool = False
     needs_members: bool = False
     uses_levels: bool = False
+
+    def __post_init__(self) -> None:
+        if self.error and self.error_variance:
+            raise InputError("give `error` or `error_variance`, not both")
+        if self.coordinates and (self.lat or self.lon):
+            raise InputError("give `coordinates`, or `lat` and `lon`, not both")
+        if self.position_unit and not metres_in(self.position_unit):
+            raise InputError(f"`position_unit` takes m, km or the like, not {self.position_unit}")
+
+
+KEYWORDS = tuple(name for name in Request.__annotations__ if not name.startswith(("needs", "uses")))
+
+
+def refuse_unknown(keywords: Iterable[str], known: list[str]) -> None:
+    """Raise what Python would, for a function that takes `**keywords`."""
+    for keyword in sorted(set(keywords) - set(known)):
+        raise TypeError(f"unexpected keyword argument {keyword!r}{suggestion(keyword, known)}")
+
+
+def as_text(value: object) -> str:
+    """Spell a value as a flag would: a sequence with commas, and a mapping as "a=1,b=2"."""
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    if isinstance(value, Mapping):
+        value = [f"{key}={as_text(item)}" for key, item in value.items()]
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return ",".join(map(as_text, value))
+    return str(value)
+
+
+def read_keyword(keyword: str, value: Any) -> Any:
+    """Return one of KEYWORDS in the form that a Request holds."""
+    if keyword == "where" and isinstance(value, Mapping):
+        return tuple(as_text({name: wanted}) for name, wanted in value.items())
+    if keyword == "where":
+        return tuple(map(str, value)) if isinstance(value, list | tuple) else (str(value),)
+    if keyword == "decimal":
+        return _DECIMAL_MARKS[one_of("`decimal`", value, list(_DECIMAL_MARKS))]
+    if keyword in _LISTS:
+        words = value if isinstance(value, list | tuple) else as_text(value).split(",")
+        return tuple(str(word).strip() for word in words)
+    return as_text(value)

@@ -1,4 +1,4 @@
-"""Which column holds what: by flag, else by the format's convention, else by its usual name."""
+"""Which column holds what: by keyword, else by the format's convention, else by its usual name."""
 
 from fnmatch import fnmatchcase
 
@@ -11,26 +11,26 @@ from hpccov.io.observations.table import Column, Table
 def position_columns(table: Table, request: Request) -> tuple[list[Column], bool]:
     """Return (latitude, longitude) or planar columns in array order, and whether the former."""
     if request.coordinates:
-        return [table.named(name, "--coordinates") for name in request.coordinates[::-1]], False
+        return [table.named(name, "`coordinates`") for name in request.coordinates[::-1]], False
     pair = [
-        table.named(given, flag) if given else table.usual(usual, flag)
-        for given, usual, flag in (
-            (request.lat, names.LATITUDE, "--lat"),
-            (request.lon, names.LONGITUDE, "--lon"),
+        table.named(given, keyword) if given else table.usual(usual, keyword)
+        for given, usual, keyword in (
+            (request.lat, names.LATITUDE, "`lat`"),
+            (request.lon, names.LONGITUDE, "`lon`"),
         )
     ]
     if pair[0] and pair[1]:
         return [pair[0], pair[1]], True
-    if pair[0] or pair[1] or not table.usual(names.PLANAR[0], "--coordinates"):
+    if pair[0] or pair[1] or not table.usual(names.PLANAR[0], "`coordinates`"):
         raise InputError(
             f"{table.path} has no {'longitude' if pair[0] else 'latitude'} among "
             f"{names.list_items(column.name for column in table.columns)}: "
-            "name the position with --lat and --lon, or --coordinates"
+            "name the position with `lat` and `lon`, or `coordinates`"
         )
-    value = table.named(request.value, "--value") if request.value else table.roles.get("value")
+    value = table.named(request.value, "`value`") if request.value else table.roles.get("value")
     planar: list[Column] = []
     for usual in names.PLANAR:
-        column = table.usual(usual, "--coordinates", but=value)
+        column = table.usual(usual, "`coordinates`", but=value)
         # The last column of x, y or of x, y, z is the value.
         if column is None or (planar and not value and not _free_columns(table, [*planar, column])):
             break
@@ -39,8 +39,8 @@ def position_columns(table: Table, request: Request) -> tuple[list[Column], bool
 
 
 def value_column(table: Table, request: Request, positions: list[Column]) -> Column:
-    if request.value and table.format in ("text", "DART"):
-        return table.named(request.value, "--value")
+    if request.value and table.format not in ("netCDF", "IODA"):
+        return table.named(request.value, "`value`")
     if "value" in table.roles:
         return table.roles["value"]
     taken = [*positions, *member_columns(table, request)] if request.members else positions
@@ -49,7 +49,7 @@ def value_column(table: Table, request: Request, positions: list[Column]) -> Col
     choices = choices or [column for column in table.columns if column not in positions]
     if len(choices) != 1:
         raise InputError(
-            f"choose the column of {table.path} with --value: "
+            f"choose the column of {table.path} with `value`: "
             + (names.list_items(column.name for column in choices) or "it has only positions")
         )
     return choices[0]
@@ -57,7 +57,7 @@ def value_column(table: Table, request: Request, positions: list[Column]) -> Col
 
 def vertical_column(table: Table, request: Request, value: Column) -> Column | None:
     if request.vertical:
-        return table.named(request.vertical, "--vertical")
+        return table.named(request.vertical, "`vertical`")
     usual = (c for name in names.VERTICAL for c in table.columns if c.is_called(name))
     found = (column for column in usual if column is not value and column.is_numeric())
     return table.roles.get("vertical") or next(found, None)
@@ -66,14 +66,14 @@ def vertical_column(table: Table, request: Request, value: Column) -> Column | N
 def error_column(table: Table, request: Request, value: Column) -> tuple[Column | None, bool]:
     """Return the column of observation errors, and whether it holds variances."""
     if request.error_variance:
-        return table.named(request.error_variance, "--error-variance"), True
+        return table.named(request.error_variance, "`error_variance`"), True
     own = {names.key(value.name) + ending for ending in ("error", "err", "sigma", "uncertainty")}
     column = (
-        (table.named(request.error, "--error") if request.error else None)
+        (table.named(request.error, "`error`") if request.error else None)
         or table.roles.get("error")
         or next((column for column in table.columns if names.key(column.name) in own), None)
-        or table.usual(names.ERROR, "--error", but=value)
-        or table.usual(names.VARIANCE, "--error-variance", but=value)
+        or table.usual(names.ERROR, "`error`", but=value)
+        or table.usual(names.VARIANCE, "`error_variance`", but=value)
     )
     return column, column is not None and (column.is_variance or column.is_called(names.VARIANCE))
 
@@ -85,13 +85,13 @@ def member_columns(table: Table, request: Request) -> list[Column]:
     if not pattern:
         found = [column for column in table.columns if column.is_called(names.MEMBER)]
     elif "," in pattern:
-        found = [table.named(name.strip(), "--members") for name in pattern.split(",")]
+        found = [table.named(name.strip(), "`members`") for name in pattern.split(",")]
     else:
         found = [column for column in table.columns if _is_member(column.name, pattern)]
     if not found:
-        wanted = f"fits --members {pattern}" if pattern else "is named like member_1, member_2"
+        wanted = f'fits `members="{pattern}"`' if pattern else "is named like member_1, member_2"
         raise InputError(
-            f"{table.path} has no ensemble: no column {wanted}. Give --members a prefix, a "
+            f"{table.path} has no ensemble: no column {wanted}. Give `members` a prefix, a "
             f"pattern or a list from {names.list_items(column.name for column in table.columns)}"
         )
     return found

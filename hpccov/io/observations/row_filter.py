@@ -31,7 +31,7 @@ class Sieve:
         """Return the column at the rows in use, with NaN in place of missing-value codes."""
         numbers = self.table.numbers(column, self.rows, position)
         if self.request.missing is not None:
-            given = [float(code) for code in self.request.missing if _is_number(code)]
+            given = [n for n in map(selection.as_number, self.request.missing) if n is not None]
             coded = np.isin(numbers, given) | np.isin(numbers, np.array(given, np.float32))
         elif position in ("NS", "EW"):
             return numbers  # 99°W is a place, and the other codes are out of range.
@@ -46,7 +46,7 @@ class Sieve:
         self._left_out[reason] += int(np.count_nonzero(~good))
         if not good.any():
             counts = (f"{n} {why.replace('_', ' ')}" for why, n in self._left_out.items())
-            hint = " (--qc all keeps those)" if reason == "failed_qc" else ""
+            hint = ' (`qc="all"` keeps those)' if reason == "failed_qc" else ""
             raise InputError(
                 f"none of the {self.table.size} rows of {self.table.path} can be used: "
                 f"{', '.join(counts)}{hint}"
@@ -59,11 +59,11 @@ class Sieve:
         self.arrays[name] = np.array([self.numbers(column) for column in columns])
         self.keep(~np.isnan(self.arrays[name]).any(axis=0), reason)
 
-    def choose(self, wanted: np.ndarray, flag: str, column: Column) -> None:
-        """Keep the rows that a flag asks for; if there are none, say what there is."""
+    def choose(self, wanted: np.ndarray, keyword: str, column: Column) -> None:
+        """Keep the rows that a keyword asks for; if there are none, say what there is."""
         if not wanted.any():
             raise InputError(
-                f"{flag} matches no row of {self.table.path}, where {column.name} is "
+                f"{keyword} matches no row of {self.table.path}, where {column.name} is "
                 + selection.census(column, self.rows)
             )
         self.chosen_by.append(column)
@@ -90,11 +90,3 @@ def evident_codes(numbers: np.ndarray) -> np.ndarray:
     gap = np.maximum(low - numbers, numbers - high)
     # A quantity that is never negative, or all far larger, gives a code away too.
     return suspect & ((gap > abs(numbers) / 3) | ((numbers < 0) & (low >= 0)))
-
-
-def _is_number(word: str) -> bool:
-    try:
-        float(word)
-    except ValueError:
-        return False
-    return True

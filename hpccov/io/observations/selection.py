@@ -9,12 +9,11 @@ import numpy as np
 from hpccov.errors import InputError
 from hpccov.io.observations import column_names as names
 from hpccov.io.observations.table import ArrayColumn, Column, Table
+from hpccov.units import conversion_factor
 
 _CONDITION = re.compile(r"(.+?)\s*(==?|!=|<=|>=|<|>)\s*(.+)")
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _LEVEL = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*([a-z]*)\s*", re.IGNORECASE)
-_PASCALS = {"pa": 1.0, "hpa": 100.0, "mb": 100.0, "mbar": 100.0, "millibar": 100.0, "dbar": 1e4}
-METRES = {"m": 1.0, "km": 1e3, "meter": 1.0, "metre": 1.0, "meters": 1.0, "metres": 1.0}
 # Wide enough for a number stored in single precision.
 _ROUNDING = 2e-7
 
@@ -37,7 +36,7 @@ def rows_equal(table: Table, column: Column, rows: np.ndarray, wanted: str) -> n
     """Which of `rows` hold one of the comma-separated words or numbers in `wanted`."""
     words = {word.strip().casefold() for word in (wanted, *wanted.split(","))}
     keep = np.array([label.casefold() in words for label in labels(column, rows)], dtype=bool)
-    numbers = [number for word in words if (number := _number(word)) is not None]
+    numbers = [number for word in words if (number := as_number(word)) is not None]
     if numbers and column.is_numeric():
         try:
             held = table.numbers(column, rows)
@@ -52,19 +51,21 @@ def rows_where(table: Table, rows: np.ndarray, condition: str) -> tuple[np.ndarr
     """Which of `rows` meet a condition such as "hour=12", and the column that it names."""
     parts = _CONDITION.fullmatch(condition.strip())
     if not parts:
-        raise InputError(f"--where {condition}: write a condition such as hour=12 or 'height<800'")
-    column, relation, wanted = table.named(parts[1], "--where"), parts[2], parts[3]
+        raise InputError(
+            f"`where=\"{condition}\"`: write a condition such as hour=12 or 'height<800'"
+        )
+    column, relation, wanted = table.named(parts[1], "`where`"), parts[2], parts[3]
     if relation not in _ORDERINGS:
         return rows_equal(table, column, rows, wanted) != (relation == "!="), column
-    bound = _number(wanted)
+    bound = as_number(wanted)
     if column.is_numeric() and bound is not None:
         return _ORDERINGS[relation](table.numbers(column, rows), bound), column
     # Times written year first sort as text.
     if not re.match(r"\d{4}-\d\d", wanted) or column.is_numeric():
-        raise InputError(f"--where {condition}: {relation} compares numbers, or year-first times")
+        raise InputError(f'`where="{condition}"`: {relation} compares numbers, or year-first times')
     times = np.array([cell.replace(" ", "T")[: len(wanted)] for cell in column.texts()[rows]])
     if not all(re.match(r"\d{4}-\d\d|$", time) for time in set(times)):
-        raise InputError(f"--where {condition}: {column.name} does not hold year-first times")
+        raise InputError(f'`where="{condition}"`: {column.name} does not hold year-first times')
     return _ORDERINGS[relation](times, wanted.replace(" ", "T")) & (times != ""), column
 
 
@@ -74,7 +75,7 @@ def rows_at_level(levels: np.ndarray, units: str, wanted: str) -> np.ndarray:
     for piece in wanted.split(","):
         ends = [_LEVEL.fullmatch(end) for end in piece.split(":")]
         if len(ends) > 2 or None in ends:
-            raise InputError(f"--level {wanted}: write 500hPa, 50000 or a range, 400hPa:600hPa")
+            raise InputError(f'`level="{wanted}"`: write 500hPa, 50000 or a range, 400hPa:600hPa')
         unit = next((end[2] for end in ends if end and end[2]), "")
         bounds = [float(end[1]) * _factor(end[2] or unit, units, wanted) for end in ends if end]
         slack = _ROUNDING * abs(levels)
@@ -86,23 +87,23 @@ def level_units(column: Column, levels: np.ndarray) -> str:
     """Return the column's unit; a pressure that states none tells it by its size."""
     if column.units:
         return column.units
-    name = names.key(column.name.rpartition("/")[2])
-    if "pres" in name or "plev" in name or name.endswith("pa"):
+    if stated := names.PRESSURE_ENDING.search(column.name):
+        return stated[0]
+    if re.search("pres|plev", names.key(column.name.rpartition("/")[2])):
         return "Pa" if np.nanmax(levels, initial=0) > 1100 else "hPa"
     return ""
 
 
 def _factor(unit: str, column_units: str, wanted: str) -> float:
-    if not unit:
-        return 1.0
-    for scale in (_PASCALS, METRES):
-        if unit.lower() in scale and column_units.lower() in scale:
-            return scale[unit.lower()] / scale[column_units.lower()]
+    if factor := conversion_factor(unit, column_units) if unit else 1.0:
+        return factor
     held = f"are in {column_units}" if column_units else "state no unit"
-    raise InputError(f"--level {wanted}: the levels {held}, so give the number as the file has it")
+    raise InputError(
+        f'`level="{wanted}"`: the levels {held}, so give the number as the file has it'
+    )
 
 
-def _number(word: str) -> float | None:
+def as_number(word: str) -> float | None:
     try:
         return float(word)
     except ValueError:

@@ -112,17 +112,19 @@ class Table:
     extra_axes: list[Column] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
-    def named(self, name: str, flag: str) -> Column:
+    def named(self, name: str, keyword: str) -> Column:
         """Return the column that the user means by `name`, whatever its case or group."""
-        index = index_of(name, [column.name for column in self.columns], flag, self.path)
+        index = index_of(name, [column.name for column in self.columns], keyword, self.path)
         return self.columns[index]
 
-    def usual(self, usual: re.Pattern[str], flag: str, but: Column | None = None) -> Column | None:
+    def usual(
+        self, usual: re.Pattern[str], keyword: str, but: Column | None = None
+    ) -> Column | None:
         """Return the column with a usual name, if there is one."""
         found = [c for c in self.columns if c is not but and c.is_called(usual)]
         if len(found) > 1:
             choices = names.list_items(column.name for column in found)
-            raise InputError(f"{self.path} has columns {choices}: choose one with {flag}")
+            raise InputError(f"{self.path} has columns {choices}: choose one with {keyword}")
         return found[0] if found else None
 
     def numbers(self, column: Column, rows: np.ndarray, position: str = "") -> np.ndarray:
@@ -133,7 +135,7 @@ class Table:
             raise InputError(f"{place}: {error.problem}") from None
 
 
-def index_of(name: str, known: list[str], flag: str, path: str) -> int:
+def index_of(name: str, known: list[str], keyword: str, path: str) -> int:
     """Find `name` among `known`: as it is, or else loosely, or else within a group."""
     loose = names.key(name)
     for matches in (
@@ -148,6 +150,6 @@ def index_of(name: str, known: list[str], flag: str, path: str) -> int:
             return found[0]
         if found:
             choices = names.list_items(known[index] for index in found)
-            raise InputError(f"{flag} {name} fits several columns of {path}: {choices}")
+            raise InputError(f"{keyword} {name} fits several columns of {path}: {choices}")
     hint = suggestion(name, known)
-    raise InputError(f"{flag}: {path} has no {name!r}{hint}; it has {names.list_items(known)}")
+    raise InputError(f"{keyword}: {path} has no {name!r}{hint}; it has {names.list_items(known)}")

@@ -6,7 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hpccov import InputError
-from hpccov.io.observations import Request, read_observations
+from hpccov.io.observations.options import Request
+from hpccov.io.observations.reader import read_observations
 
 SEEDED = settings(derandomize=True, deadline=None, database=None, max_examples=60)
 COPIES = ["NCEP BUFR observation", "prior ensemble mean"] + [
@@ -48,7 +49,7 @@ def test_types_flags_members_and_errors(tmp_path):
     assert everything.account["left_out"]["missing_member"] == 1
     # 25,000 m is not 250 hPa.
     assert read(tmp_path, text, level="250hPa", qc="0").values.tolist() == [230.5]
-    with pytest.raises(InputError, match=r"--type from ACARS_T \(2\), GPSRO_REFRACTIVITY \(1\)"):
+    with pytest.raises(InputError, match=r"`type` from ACARS_T \(2\), GPSRO_REFRACTIVITY \(1\)"):
         read(tmp_path, text)
     found.write_table(tmp_path / "out.csv", {"new": found.values})
     lines = (tmp_path / "out.csv").read_text().splitlines()

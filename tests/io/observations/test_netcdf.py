@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from hpccov import InputError
-from hpccov.io.observations import Request, read_observations
+from hpccov.io.observations.options import Request
+from hpccov.io.observations.reader import read_observations
 from hpccov.parallel.hdf5 import h5py
 from tests.support import shared_file
 
@@ -39,7 +40,7 @@ def test_packed_time_series(tmp_path, format):
         "T": (("time", "station"), np.array([[0, 2, 4], [6, -1, 10]], "i2"), packing),
     }
     path = write(tmp_path / "s.nc", variables, format)
-    with pytest.raises(InputError, match="--where time=VALUE"):
+    with pytest.raises(InputError, match='`where="time=VALUE"`'):
         read_observations(path)
     found = read_observations(path, Request(where=("time=6",)))
     assert (found.values.tolist(), found.units) == ([273, 275], "K")

@@ -61,7 +61,7 @@ def find_layout(path: str, lines: list[str], request: Request) -> Dialect:
     """Try each separator on the first `lines`, and keep the one that most rows agree with."""
     if request.columns and not position_indices(list(request.columns), request):
         raise InputError(
-            f"--columns {','.join(request.columns)} names no position: call two of the columns "
+            f"`columns` ({','.join(request.columns)}) names no position: call two of the columns "
             "lat and lon, or x and y"
         )
     find = _without_header if request.columns else _under_header
@@ -206,14 +206,14 @@ def _why_not(path: str, trials: dict[str, list[tuple[int, list[str]]]], request:
     number, first = next(item for item in rows if len(item[1]) == width)
     if request.columns:
         if len(request.columns) == width:
-            return f"{path} has no row with numbers where --columns puts the position"
-        return f"--columns names {len(request.columns)} columns, but {path} has {width}"
+            return f"{path} has no row with numbers where `columns` puts the position"
+        return f"`columns` names {len(request.columns)} columns, but {path} has {width}"
     if any(cells.readings(cell) for cell in first):
         return (
             f"{path} has no header (line {number + 1} is {names.list_items(first, 8)}): name its "
-            f"{width} columns with --columns, such as --columns lat,lon,value"
+            f'{width} columns with `columns`, such as `columns="lat,lon,value"`'
         )
     return (
         f"{path} has no latitude and longitude, or x and y, among {names.list_items(first)}: "
-        "name them with --lat and --lon, or --coordinates"
+        "name them with `lat` and `lon`, or `coordinates`"
     )

@@ -86,15 +86,15 @@ def _decode_bytes(path: str, data: bytes, encoding: str | None, warnings: list[s
     try:
         return data.decode(encoding or "utf-8")
     except LookupError:
-        raise InputError(f"--encoding {encoding} is unknown; try cp1252 or utf-16") from None
+        raise InputError(f'`encoding="{encoding}"` is unknown; try cp1252 or utf-16') from None
     except UnicodeDecodeError as error:
         if encoding:
             problem = f"{path} is not {encoding} at byte {error.start}"
-            raise InputError(f"{problem}: it is truncated, or needs another --encoding") from None
+            raise InputError(f"{problem}: it is truncated, or needs another `encoding`") from None
         line = data.count(b"\n", 0, error.start) + 1
     # Code pages agree on digits and separators, so a wrong guess can only garble names.
     warnings.append(
-        f"line {line} is not UTF-8, so names were read as Windows-1252; --encoding sets another"
+        f"line {line} is not UTF-8, so names were read as Windows-1252; `encoding` sets another"
     )
     try:
         return data.decode("cp1252")

@@ -173,11 +173,11 @@ class TextColumn(Column):
         if readings(cell):
             raise CellError(
                 f"the mark in {cell!r} may be a decimal mark or may group thousands: "
-                "say which with --decimal point or --decimal comma",
+                'say which with `decimal="point"` or `decimal="comma"`',
                 row,
             )
         if position and not any(letter.isdigit() for letter in cell):
             return nan
         raise CellError(
-            f"{cell[:60]!r} is not a number; if it marks a missing one, name it with --missing", row
+            f"{cell[:60]!r} is not a number; if it marks a missing one, name it with `missing`", row
         )

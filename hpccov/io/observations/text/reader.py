@@ -51,8 +51,7 @@ def read_text_table(path: str, text: str, request: Request) -> Table:
     if size and int(size[1]) > len(line_numbers):
         warnings.append(f"line 1 counts {size[1]} rows, but there are {len(line_numbers)}")
     columns = [column for column in columns if column.name or not column.is_empty()]
-    spelling.stated = request.decimal is not None
-    spelling.marks = frozenset(request.decimal) if request.decimal else _decimal_marks(columns)
+    settle_marks(spelling, columns, request.decimal)
     return Table(
         path,
         "text",
@@ -150,7 +149,8 @@ def _explain_ragged_row(path: str, line: int, found: int, layout: Dialect) -> st
     return f"{path}, line {line} has {found} cells where there are {width} columns: {cause}"
 
 
-def _decimal_marks(columns: list[TextColumn]) -> frozenset[str]:
+def settle_marks(spelling: Spelling, columns: list[TextColumn], decimal: str | None) -> None:
+    """Note the `decimal` mark that was stated, or else those that the columns use."""
     marks: set[str] = set()
     for column in columns:
         sample = column.sample()[:100]
@@ -159,4 +159,4 @@ def _decimal_marks(columns: list[TextColumn]) -> frozenset[str]:
             marks.update(mark for mark in ".," for cell in sample if mark in cell)
         elif column.is_numeric():
             marks.update(cells.marks_in(sample))
-    return frozenset(marks)
+    spelling.stated, spelling.marks = decimal is not None, frozenset(decimal or marks)

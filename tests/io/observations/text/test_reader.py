@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hpccov import InputError
-from hpccov.io.observations import Request, read_observations
+from hpccov.io.observations.options import Request
+from hpccov.io.observations.reader import read_observations
 from hpccov.io.observations.table import CHUNK_ROWS
 from hpccov.io.observations.text import encoding as decoding
 
@@ -77,8 +78,8 @@ def test_a_variant_reads_as_the_clean_table(tmp_path, variant):
 REFUSED = {
     "": "is empty",
     HEADER: "a header but no rows",
-    "3,3\n1,2,3\n4,5,6\n7,8,9": "no header .* 3 columns with --columns",
-    CLEAN.replace("lat", "north"): "among name, north, lon, T: name them with --lat",
+    "3,3\n1,2,3\n4,5,6\n7,8,9": "no header .* 3 columns with `columns`",
+    CLEAN.replace("lat", "north"): "among name, north, lon, T: name them with `lat`",
     CLEAN.replace(",21", ",about 21"): "line 3, column 'T': 'about 21' is not a number",
     CLEAN.replace(",21", ",21,5"): "line 3 has 5 cells where there are 4",
     CLEAN.replace(",21", ",2_1"): "not a number",
@@ -86,12 +87,12 @@ REFUSED = {
     CLEAN.replace("Oslo", '"Oslo'): "line 2: a quote is opened and not closed",
     CLEAN.replace(",", " ").replace("Lima", "La Paz"): "a name with blanks",
     CLEAN.replace("-12.05", "12.05E"): "line 3, column 'lat'",
-    "lat;lon;T\n1;2;1,234\n3;4;2,500": "--decimal",
-    "lat,lon,T,p\n1,2,3,4": "--value: T, p",
-    "lat,lon,T,latitude\n1,2,3,4": "choose one with --lat",
+    "lat;lon;T\n1;2;1,234\n3;4;2,500": "`decimal=",
+    "lat,lon,T,p\n1,2,3,4": "`value`: T, p",
+    "lat,lon,T,latitude\n1,2,3,4": "choose one with `lat`",
     "lat,lon,T\n" + "120,45,1\n" * 5 + "80,45,1": "swapped",
     "lat,lon,T\n1,2,\n95,3,1": "none of the 2 rows .* 1 bad position, 1 missing value",
-    "lat,lon,type,value\n1,2,u,3\n1,2,v,4": r"--type from u \(1\), v \(1\)",
+    "lat,lon,type,value\n1,2,u,3\n1,2,v,4": r"`type` from u \(1\), v \(1\)",
     "PK\x03\x04...": "save the table as CSV",
     CLEAN + "\0\0\0": "NUL byte on line 5",
 }
@@ -184,7 +185,7 @@ def test_choosing_rows(tmp_path, flags, rows):
 
 def test_levels_errors_and_members(tmp_path):
     found = read(tmp_path, SOUNDINGS, value="T", needs_errors=True, needs_members=True)
-    assert "--level" in found.warnings[0]
+    assert "`level`" in found.warnings[0]
     assert (found.vertical.tolist(), found.vertical_units) == ([85000, 50000] * 2, "Pa")
     assert found.errors.tolist() == [1, 1, 2, 2] and found.account["left_out"] == {"bad_error": 2}
     assert found.members.tolist() == [[1, 1, 2, 2], [-1, -1, -2, -2]]
@@ -263,7 +264,7 @@ def test_any_dialect_gives_back_the_numbers(
     try:
         found = read(tmp_path_factory.getbasetemp(), content, value="T")
     except InputError as error:
-        assert "--decimal" in str(error)  # Only 1,234 with nothing else to go by is ambiguous.
+        assert "`decimal=" in str(error)  # Only 1,234 with nothing else to go by is ambiguous.
         return
     assert np.c_[found.positions, found.values].tolist() == [list(row[1:]) for row in rows]
 

@@ -1,0 +1,153 @@
+"""The keywords of the functions that take observations, in groups, with their defaults.
+
+A field's type says how it is read: text may be given as a path or a sequence, and a number as
+text. Lengths, and what is passed on to a model, stay as they were given.
+"""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+
+from hpccov.analysis.variational.gross_errors import THRESHOLD
+from hpccov.analysis.variational.minimize import ITERATIONS, TOLERANCE
+from hpccov.errors import InputError, whole_number
+from hpccov.io.fields.axes import GridKeywords
+from hpccov.io.observations.options import KEYWORDS, as_text, refuse_unknown
+
+LAID_GRID = ("resolution", "extent", "vertical_resolution")
+FILE_GRID = ("var", *GridKeywords.__annotations__)
+_ALIASES = {"plot": "picture", "max_iterations": "iterations"}
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the groups share: being read from keywords, and refusing some of them."""
+
+    @classmethod
+    def take(cls, keywords: Mapping[str, Any], foreign: Iterable[str], whose: str) -> Self:
+        """Read the group's own `keywords`, leave the reader's, and refuse all others."""
+        types, given = {field.name: field.type for field in fields(cls)}, {}
+        refuse_unknown(keywords, [*types, *foreign, *KEYWORDS, *_ALIASES])
+        for keyword, value in keywords.items():
+            name = _ALIASES.get(keyword, keyword)
+            if value is None or (isinstance(value, str) and not value):
+                continue
+            if name in foreign or name not in (*types, *KEYWORDS):
+                raise InputError(f"{whose} takes no `{keyword}`")
+            if name in given:
+                raise InputError(f"`{name}` is given twice, under two names")
+            if name in types:
+                given[name] = _read(f"`{keyword}`", value, types[name])
+        return cls(**given)
+
+    def given(self, names: Iterable[str]) -> dict[str, Any]:
+        """Return those of `names` that have a value."""
+        return {name: value for name in names if (value := getattr(self, name, None)) is not None}
+
+    def refuse(self, names: Iterable[str], reason: str) -> None:
+        """Stop if any of `names` has a value, which would have no effect."""
+        for name in self.given(names):
+            raise InputError(f"`{name}` {reason}")
+
+
+def _read(name: str, value: Any, kind: Any) -> Any:
+    if kind == str | None:
+        return os.fspath(value) if isinstance(value, os.PathLike) else as_text(value)
+    if kind is bool and not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} is True or False, not {value!r}")
+    try:
+        if kind in (int, int | None):
+            return whole_number(name, int(value) if isinstance(value, str) else value, 0)
+        return float(value) if kind in (float, float | None) else value
+    except (TypeError, ValueError):
+        wanted = "a count" if kind in (int, int | None) else "a number"
+        raise InputError(f"{name} takes {wanted}, not {value!r}") from None
+
+
+@dataclass(frozen=True)
+class GridOptions(Options):
+    """The output grid: laid over the data, or like a file's."""
+
+    resolution: Any = None
+    extent: str | None = None
+    like: str | None = None
+    var: str | None = None
+    axes: Any = None
+    coords: Any = None
+    spacing: Any = None
+    periodic: str | None = None
+    levels: str | None = None
+
+
+@dataclass(frozen=True)
+class AnalysisOptions(GridOptions):
+    """What every method takes."""
+
+    length: Any = None
+    vertical_length: Any = None
+    vertical_resolution: Any = None
+    cross_validate: int | None = None
+
+
+@dataclass(frozen=True)
+class WeightedOptions(AnalysisOptions):
+    """Barnes, Cressman and the response filter, which have the remaining defaults."""
+
+    passes: int = 1
+    gamma: float = 1.0
+    radius: Any = None
+    min_neighbors: int | None = None
+    error_maps: Any = None
+    wave_direction: float | None = None
+    response: Any = None
+    neighbors: int | None = None
+    ridge: float | None = None
+    max_gain: float | None = None
+    frequency_set: str | None = None
+    iterations: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.gamma != 1 and self.passes == 1:
+            raise InputError("`gamma` narrows the passes after the first: give `passes` 2 or more")
+        if self.error_maps is None or not np.isfinite(self.wave_direction or 0):
+            self.refuse(["wave_direction"], "is a bearing in degrees, and goes with `error_maps`")
+
+
+@dataclass(frozen=True)
+class VariationalOptions(AnalysisOptions):
+    """The variational analysis."""
+
+    background: str | None = None
+    select: Any = None
+    model: str | None = None
+    std: float | None = None
+    ensemble: Any = None
+    localization: Any = None
+    vertical_localization: Any = None
+    ensemble_weight: float | None = None
+    member_axis: str | None = None
+    gross_error: Any = None
+    iterations: int = ITERATIONS
+    convergence: float = TOLERANCE
+    departures: str | None = None
+    picture: str | None = None
+
+    def __post_init__(self) -> None:
+        whole_number("`iterations`", self.iterations, 1)
+        if not 0 < self.convergence < 1:
+            raise InputError(f"`convergence` must be between 0 and 1, not {self.convergence}")
+        if not self.threshold >= 1:
+            raise InputError(f"`gross_error` must be 1 or more, or 'none', not {self.gross_error}")
+        if self.std is not None and not 0 < self.std < np.inf:
+            raise InputError(f"`std` must be positive and finite, not {self.std}")
+        if self.background and self.like:
+            raise InputError("give `background` or `like`, not both: the background has the grid")
+
+    @property
+    def threshold(self) -> float:
+        """The gross-error check's limit, in standard deviations."""
+        limit = THRESHOLD if self.gross_error is None else self.gross_error
+        return np.inf if limit == "none" else _read("`gross_error`", limit, float)

@@ -1,0 +1,183 @@
+"""From observations to a grid, in memory or in a file, and the score of a method."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import fields, replace
+from typing import Any
+
+from mpi4py import MPI
+
+from hpccov.errors import one_of, whole_number
+from hpccov.io.observations.opening import load_observations
+from hpccov.parallel.atomic_output import PathLike
+from hpccov.parallel.failure import communicator, together
+from hpccov.workflows.analysis_options import (
+    FILE_GRID,
+    LAID_GRID,
+    VariationalOptions,
+    WeightedOptions,
+)
+from hpccov.workflows.output_grid import GriddedAnalysis
+from hpccov.workflows.variational_analysis import VariationalAnalysis
+from hpccov.workflows.weighted_analysis import RESPONSE_KEYWORDS, SCHEMES, WeightedAnalysis
+
+METHODS = (*SCHEMES, "variational")
+_OTHER_NAMES = {"response-filter": "response", "nonlinear": "nonlinear-response"}
+
+
+def analyze(
+    observations: Any, method: str = "barnes", *, comm: MPI.Intracomm | None = None, **keywords: Any
+) -> GriddedAnalysis:
+    """Analyse observations on a grid, in memory. Collective.
+
+    A length is text with a unit, such as "100km", "1deg" or "6cells", or a number: metres on the
+    Earth, and otherwise the unit of the positions. A vertical one is "100hPa" or "500m", or a
+    number in the levels' unit. A keyword that the method has no use for is refused.
+
+    Parameters
+    ----------
+    observations
+        A path, a DataFrame or a mapping of columns, with any keywords of `open_observations`;
+        or what that returned.
+    method
+        "barnes", "fast-barnes", "cressman", "response", "nonlinear-response" or "variational".
+    length
+        L in exp(-r²/2L²): one length, or one along y and one along x. By default the stations'
+        spacing; the variational method fits it.
+    vertical_length
+        Analyse in 3-D, with this L. The variational method also takes "fit".
+    cross_validate
+        Add to the summary the scores of this many folds.
+    resolution, extent, vertical_resolution
+        A grid laid over the data: its spacing, one length or two; its (south, north, west, east)
+        in degrees, or the low and high of each planar axis; and the step between its levels.
+    like, var
+        Or the grid of a file, and the variable there whose grid it is.
+    axes, coords, spacing, periodic, levels
+        What that file leaves in doubt: which dimensions are x, y, z and t; the names of latitude
+        and longitude; the spacing, in metres; the axes that wrap; the vertical coordinate's name.
+    passes, gamma
+        Weighted methods: successive corrections, each with `gamma` times the L² of the last.
+    radius, min_neighbors
+        How far a target looks, a length, and how many observations it needs there.
+    error_maps, wave_direction
+        Also map the error in a wave of this length, along this bearing in degrees (90).
+    response, neighbors, ridge, max_gain, frequency_set
+        The response filter's aim, as {wavelength: amplitude}, and the options of `ResponseFilter`.
+    background, select
+        Variational: the file of the first guess and its grid, and which of its fields, such as
+        {"time": 0}. By default the first guess is the observations' mean.
+    model, std
+        B as a TOML or saved model, and its standard deviation in the values' unit. What is not
+        given is fitted to the observations, as their `error` is.
+    ensemble, localization, vertical_localization, ensemble_weight, member_axis
+        The files of an ensemble to add to B; its localization, a length or a model; its share of
+        B, from 0 to 1; and the dimension of its members.
+    gross_error
+        Drop what misses its neighbours by this many standard deviations (6), or "none".
+    iterations, convergence
+        Stop after this many steps (3000, or 100 in the nonlinear response filter), or at this
+        relative error of the increment (1e-10).
+    departures, picture
+        Also write this CSV table, and draw this picture. `plot` is another name for `picture`.
+    comm
+        The ranks that take part; all by default.
+    """
+    return _analyze_to(None, observations, method, comm, keywords)
+
+
+def analyze_file(
+    observations: Any,
+    output: PathLike,
+    method: str = "barnes",
+    *,
+    comm: MPI.Intracomm | None = None,
+    **keywords: Any,
+) -> dict[str, Any]:
+    """Write an analysis to a file, as `hpccov analyze` does, and return its summary. Collective.
+
+    Parameters
+    ----------
+    observations, method, comm, **keywords
+        As in `analyze`. The variational method writes its table beside the output, unless
+        `departures` names another file or is "none".
+    output
+        The netCDF file to write.
+    """
+    return _analyze_to(output, observations, method, comm, keywords).summary | {
+        "output": str(output)
+    }
+
+
+def cross_validate(
+    observations: Any,
+    method: str = "barnes",
+    folds: int = 10,
+    *,
+    comm: MPI.Intracomm | None = None,
+    **keywords: Any,
+) -> dict[str, Any]:
+    """Score a method at stations that it has not seen. Collective.
+
+    Returns "rmse", "bias" and "mae" of predicted less observed, in the values' unit, the counts
+    of sites "scored" and "unscored", and "folds". All that is fitted is fitted again in each fold.
+
+    Parameters
+    ----------
+    observations, method, comm, **keywords
+        As in `analyze`. Only the variational method needs a grid, and takes its keywords.
+    folds
+        Into how many groups the sites are dealt, each of which is left out in turn.
+    """
+    idle = ["cross_validate", "error_maps", "wave_direction", "departures", "picture"]
+    idle += [] if _name_method(method) == "variational" else [*LAID_GRID, "like", *FILE_GRID]
+    with _open_analysis(None, observations, method, comm, keywords, idle) as work:
+        return work.score(whole_number("`folds`", folds, 2))
+
+
+def _analyze_to(
+    output: PathLike | None, observations: Any, method: str, comm: Any, keywords: dict[str, Any]
+) -> GriddedAnalysis:
+    with _open_analysis(output, observations, method, comm, keywords) as work:
+        result = work.analyze()
+    return replace(result, summary={"method": work.method} | work.found.summary() | result.summary)
+
+
+@contextmanager
+def _open_analysis(
+    output: PathLike | None,
+    observations: Any,
+    method: str,
+    comm: MPI.Intracomm | None,
+    keywords: dict[str, Any],
+    idle: Iterable[str] = (),
+) -> Iterator[WeightedAnalysis | VariationalAnalysis]:
+    comm, method = communicator(comm), _name_method(method)
+    variational = method == "variational"
+    whose = f'`method="{method}"`' + ", in cross-validation," * bool(idle)
+    family: Any = VariationalAnalysis if variational else WeightedAnalysis
+    with together(comm):
+        kind = VariationalOptions if variational else WeightedOptions
+        options = kind.take(keywords, [*_foreign_keywords(method), *idle], whose)
+    # A file may turn out to give the analysis levels.
+    levels = bool(options.given(["vertical_length", "model", "background", "ensemble"]))
+    needs = {"needs_errors": variational, "uses_levels": levels}
+    found = load_observations(observations, keywords, comm, **needs)
+    with ExitStack() as stack:
+        yield family(method, found, options, output, comm, stack)
+
+
+def _name_method(word: str) -> str:
+    word = str(word).lower().replace("_", "-")
+    return one_of("`method`", _OTHER_NAMES.get(word, word), METHODS)
+
+
+def _foreign_keywords(method: str) -> set[str]:
+    weighted, variational = (
+        {f.name for f in fields(k)} for k in (WeightedOptions, VariationalOptions)
+    )
+    if method == "variational":
+        return {"members", *weighted - variational}
+    own = {"response": ["iterations"], "nonlinear-response": []}.get(method, RESPONSE_KEYWORDS)
+    own = [*own, *["min_neighbors"] * (method == "fast-barnes")]
+    return {"members", "error", "error_variance", *own, *variational - weighted}

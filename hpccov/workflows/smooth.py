@@ -1,0 +1,111 @@
+"""A table of observations with one more column, and perhaps a grid or a map."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from hpccov.errors import InputError
+from hpccov.io.observations.opening import load_observations
+from hpccov.parallel.atomic_output import PathLike, check_outputs
+from hpccov.parallel.failure import communicator, together
+from hpccov.smoother.smoother import Smoother
+from hpccov.workflows.analysis_options import FILE_GRID, LAID_GRID, GridOptions
+from hpccov.workflows.file_grid import open_targets
+from hpccov.workflows.observation_space import ObservationSpace
+from hpccov.workflows.smoother_options import (
+    SmootherOptions,
+    describe_smoother,
+    note_warnings,
+    own_rows,
+)
+
+
+@dataclass(frozen=True)
+class _SmoothOptions(SmootherOptions, GridOptions):
+    plain: bool = False
+    grid: str | None = None
+    picture: str | None = None
+
+
+def smooth_file(
+    observations: Any, output: PathLike, *, comm: MPI.Intracomm | None = None, **keywords: Any
+) -> dict[str, Any]:
+    """Smooth observations, as `hpccov smooth` does, and return the summary. Collective.
+
+    A length is text with a unit, such as "400km", or a number: metres on the Earth, and otherwise
+    the unit of the positions.
+
+    Parameters
+    ----------
+    observations
+        A path, a DataFrame or a mapping of columns, with any keywords of `open_observations`;
+        or what that returned.
+    output
+        The CSV file to write: every row and column of the input, and "smoothed".
+    length, beta
+        ℓ and β (0.5) in (1 - ℓ²Δ)^-β.
+    kernel
+        In their place, pairs of a weight and a length, for a mixture of Gaussians.
+    rbf_width, nugget, tolerance, solver
+        As in `Smoother`; the width is a length, "auto" or "local".
+    plain
+        True for the paper's operator, which does not divide by the response to a constant.
+    picture
+        Also draw this map. `plot` is another name for it.
+    grid
+        Also write the smoothed field to this netCDF file.
+    resolution, extent, like, var, axes, coords, spacing, periodic, levels
+        The grid of that file, as in `analyze`.
+    comm
+        The ranks that take part; all by default.
+    """
+    comm = communicator(comm)
+    with together(comm):
+        options = _SmoothOptions.take(keywords, ["error", "error_variance", "members"], "smoothing")
+        if str(output).lower().endswith((".nc", ".nc4", ".h5", ".png")):
+            raise InputError(f"the output is a CSV table, not {output}: see `grid` and `picture`")
+        if not options.grid:
+            describing = [*LAID_GRID, "like", *FILE_GRID]
+            options.refuse(describing, "describes the grid: name its file with `grid`")
+    found = load_observations(observations, keywords, comm)
+    inputs = [*found.files, *filter(None, [options.like])]
+    check_outputs({"output": output} | options.given(["grid", "picture"]), inputs, comm)
+    space, summary, mean = ObservationSpace.of(found), found.summary(), float(found.values.mean())
+    anomalies, mesh = found.values[own_rows(space, comm)] - mean, None
+    with ExitStack() as stack, note_warnings(summary):
+        grid = open_targets(options, found, space, comm, stack) if options.grid else None
+        options.warn_of_idle(["beta"])
+        smoother = options.build(space, comm, normalize=not options.plain)
+        smoothed = mean + np.concatenate(comm.allgather(smoother @ anomalies))
+        if grid and options.grid:
+            field = mean + _on_grid(smoother, anomalies, grid.targets(), options.plain)
+            name = grid.name_for(found.name)
+            layers = {name: (field, f"{found.name}, smoothed", found.units)}
+            grid.write(options.grid, layers, {}, inputs)
+            summary |= {"grid": options.grid, "grid_variable": name, "grid_shape": grid.grid.shape}
+            mesh = grid.grid, [*grid.coordinates, field]
+    with together(comm):
+        if comm.rank == 0:
+            found.write_table(output, {"smoothed": smoothed})
+    if options.picture:
+        # Loads matplotlib, which takes longer than most smoothing.
+        from hpccov.plotting.smoothing import draw_smoothing
+
+        draw_smoothing(options.picture, found, smoothed, mesh, comm)
+        summary["picture"] = options.picture
+    spreads = {"mean": mean, "spread": found.values.std(), "spread_smoothed": smoothed.std()}
+    return summary | describe_smoother(smoother, space) | spreads | {"output": str(output)}
+
+
+def _on_grid(
+    smoother: Smoother, values: np.ndarray, targets: np.ndarray, plain: bool
+) -> np.ndarray:
+    """Return this rank's block, NaN where it has no position or no observation is within reach."""
+    placed = np.isfinite(targets).all(axis=-1)
+    smoothed, constant = smoother.at(targets[placed]) @ np.stack([values, np.ones_like(values)])
+    field = np.full(placed.shape, np.nan)
+    field[placed] = smoothed if plain else np.where(constant > 0.999, smoothed, np.nan)
+    return field
