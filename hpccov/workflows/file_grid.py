@@ -87,7 +87,7 @@ def refuse_idle_metric(options: GridOptions, field: Field, space: ObservationSpa
 def place_field(options: GridOptions, field: Field, space: ObservationSpace) -> OutputGrid:
     """Return a field's grid, with the places of this rank's points. Collective."""
     with together(field.comm):
-        if not space.has_levels:
+        if field.grid.ndim < 3:
             options.refuse(["levels"], "is for an analysis on levels: give `vertical_length`")
         if space.points.shape[1] != field.grid.ndim:
             raise field.axes.error(f"does not suit positions of {space.points.shape[1]} numbers")
