@@ -7,13 +7,12 @@ import numpy as np
 
 from hpccov.errors import InputError, one_of
 from hpccov.grid.grid import Grid
-from hpccov.io.fields.axes import Axes, Hints
+from hpccov.io.fields.axes import GRID_ROLES, Axes, Hints
 from hpccov.io.fields.field import Field
 from hpccov.io.formats.in_memory import source_from_arrays
 from hpccov.io.formats.source import Source
 from hpccov.operator import Operator
 
-_AXES = ("yx", "zyx", "tyx", "tzyx")
 _STORAGE = (
     *("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"),
     *("valid_range", "valid_min", "valid_max"),
@@ -25,13 +24,23 @@ class _OtherGrid(InputError):
 
 
 def grid_from_xarray(array: Any, axes: str = "yx", dims: Mapping[str, str] | None = None) -> Grid:
-    """Return the grid of a DataArray's `axes`: "yx", "zyx", "tyx" or "tzyx".
+    """Return the grid of a DataArray, on this process alone.
 
     Its horizontal spacing is in metres if the coordinates tell them, and all other spacing is 1.
-    `dims` names the dimension in a role where that is not plain, as {"z": "lev"}.
+
+    Parameters
+    ----------
+    array
+        A DataArray.
+    axes
+        The grid's: "yx", "zyx", "tyx" or "tzyx".
+    dims
+        The dimension in a role where that is not plain, as {"z": "lev"}.
     """
     source, name = _source(array)
-    return Field(source, name, Hints(dict(dims or {})), one_of("axes", axes, _AXES)).grid
+    return Field(
+        source, name, Hints.from_keywords(axes=dims), one_of("axes", axes, GRID_ROLES)
+    ).grid
 
 
 def apply_xarray(
@@ -40,7 +49,16 @@ def apply_xarray(
     """Apply an operator from a grid to itself to a DataArray, or to a Dataset's fields on it.
 
     The result has the same dimensions, order and coordinates. Dimensions that are not among the
-    grid's `axes` are a batch. Missing points count as 0 and stay missing.
+    grid's `axes` are a batch. Missing points count as 0 and stay missing. Not collective.
+
+    Parameters
+    ----------
+    operator
+        Such as a covariance on the grid from `grid_from_xarray`.
+    array
+        A DataArray or a Dataset.
+    axes, dims
+        As for `grid_from_xarray`. A third axis is by default the vertical, or else time.
     """
     grid = getattr(operator, "domain", None)
     if not isinstance(grid, Grid) or grid != operator.codomain or grid.ndim < 2:
@@ -58,12 +76,10 @@ def apply_xarray(
             raise refusal
         return array[list(results)].assign(results)
     source, name = _source(array)
-    hints = Hints(dict(dims or {}))
-    roles = None if axes is None else one_of("axes", axes, _AXES)
+    hints = Hints.from_keywords(axes=dims)
+    roles = None if axes is None else one_of("axes", axes, GRID_ROLES)
     try:
-        if roles is None:
-            flat = Axes(source, source.variables[name], hints).dim_if_clear("z") is None
-            roles = "tyx" if grid.ndim == 3 and flat else "tzyx"[-grid.ndim :]
+        roles = roles or Axes(source, source.variables[name], hints).roles_for(grid.ndim)
         field = Field(source, name, hints, roles)
     except InputError as error:
         raise _OtherGrid(str(error)) from None

@@ -17,10 +17,9 @@ from hpccov.errors import InputError
 from hpccov.io.fields import ensemble as ensembles
 from hpccov.io.fields.auxiliary_fields import grid_difference
 from hpccov.io.fields.axes import Axes, GridKeywords, Hints, spell_length
-from hpccov.io.fields.ensemble import number_at
 from hpccov.io.fields.field import Field
 from hpccov.io.formats.source import Source, open_source
-from hpccov.models.loader import FilterKeywords, Recipe, open_recipe
+from hpccov.models.loader import LENGTH_KEYWORDS, FilterKeywords, Recipe, open_recipe
 from hpccov.models.schema import KINDS_OF_LENGTH
 from hpccov.parallel.atomic_output import PathLike
 from hpccov.parallel.failure import together
@@ -67,6 +66,25 @@ def open_ensemble_part(
     return EnsemblePart(comm, stack, {"hints": hints, "dtype": dtype, **(filters or {})}, **given)
 
 
+class _LastSetUp:
+    """A recipe's latest covariance, kept for as long as the next fields share it."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        self.recipe = recipe
+        self._kept: tuple[Hashable, Covariance] | None = None
+
+    def key(self, field: Field, at: Mapping[str, int]) -> Hashable:
+        return self.recipe.key(field, field.layout.number_at(at))
+
+    def covariance(
+        self, field: Field, at: Mapping[str, int], present: np.ndarray | None
+    ) -> Covariance:
+        key = self.key(field, at)
+        if self._kept is None or self._kept[0] != key or present is not None:
+            self._kept = key, self.recipe.covariance(field, field.layout.number_at(at), present)
+        return self._kept[1]
+
+
 class EnsemblePart:
     """Members in files, and their localization, which `open_recipe` makes with `settings`.
 
@@ -91,10 +109,12 @@ class EnsemblePart:
             if not 0 <= self.weight <= 1:
                 raise InputError(f"`ensemble_weight` must be from 0 to 1, not {self.weight}")
             model = _localization_keywords(localization, vertical_localization)
-        self._recipe = open_recipe(comm, stack, **model, **settings)
-        self.inputs = [*self.paths, *filter(None, [model.get("model")])]
+            if "model" in model and (changes := settings.keys() - {"hints", "dtype"}):
+                raise InputError(f"`{min(changes)}` cannot change the model {localization}")
+        self.recipe = open_recipe(comm, stack, **model, **settings)
+        self.inputs = [*self.paths, *self.recipe.files()]
         self.source = stack.enter_context(open_source(self.paths[0], comm))
-        self._filter: tuple[Hashable, Covariance] | None = None
+        self._last = _LastSetUp(self.recipe)
 
     @staticmethod
     def of(args: Any, comm: MPI.Intracomm, stack: ExitStack) -> "EnsemblePart | None":
@@ -107,7 +127,7 @@ class EnsemblePart:
 
     def field(self, source: Source, name: str) -> Field:
         """Return a variable on the axes along which the localization acts."""
-        return self._recipe.field(source, name)
+        return self.recipe.field(source, name)
 
     def members(self, field: Field) -> ensembles.Ensemble:
         """Return the ensemble of the variable that has `field`'s name, or else of the only one."""
@@ -123,8 +143,17 @@ class EnsemblePart:
             )
         return ensembles.Ensemble(own, dim, self.paths[1:])
 
-    def covariance(self, ensemble: ensembles.Ensemble, at: Mapping[str, int]) -> EnsembleCovariance:
-        """Return the localized covariance of the members at the batch indices `at`."""
+    def covariance(
+        self,
+        ensemble: ensembles.Ensemble,
+        at: Mapping[str, int],
+        localization: Covariance | None = None,
+        mask: np.ndarray | None = None,
+    ) -> EnsembleCovariance:
+        """Return the localized covariance of the members at the batch indices `at`.
+
+        `localization` stands in for the part's own. Where `mask` is false they count as missing.
+        """
         field, count = ensemble.field, len(ensemble.members)
         free = ensemble.free_dims({})
         for dim, size in free.items():
@@ -132,12 +161,11 @@ class EnsemblePart:
                 raise field.axes.error(f"has {size} ensembles along {dim}, and nothing picks one")
         needed = _BYTES_A_VALUE * count * np.prod(field.grid.local_shape, dtype=float)
         require_memory(field.comm, needed, f"an ensemble of {count}", "run on more nodes")
-        own = self.field(self.source, field.variable.name)
-        number = number_at(own, at)
-        if self._filter is None or self._filter[0] != self._recipe.key(own, number):
-            self._filter = self._recipe.key(own, number), self._recipe.covariance(own, number, None)
         members = ensemble.read(0, count, {dim: at[dim] for dim in free})
-        return EnsembleCovariance(members, self._filter[1])
+        if mask is not None:
+            np.copyto(members, np.nan, where=~mask)
+        own = self.field(self.source, field.variable.name)
+        return EnsembleCovariance(members, localization or self._last.covariance(own, at, None))
 
     def hybrid(self, static: Covariance, ensemble: EnsembleCovariance) -> HybridCovariance:
         return HybridCovariance(static, ensemble, (1 - self.weight, self.weight))
@@ -158,16 +186,23 @@ def _localization_keywords(given: PathLike | float | None, vertical: str | None)
 
 
 class HybridRecipe(Recipe):
-    """A static recipe, or none, with the ensemble added."""
+    """An ensemble, and the `own` recipe, if any, that is set up on the input.
 
-    def __init__(self, static: Recipe | None, part: EnsemblePart) -> None:
-        if static is None and part.weight < 1:
+    That is the static part, or else the localization where the user has chosen its mask or filter.
+    """
+
+    def __init__(self, own: Recipe | None, part: EnsemblePart, dtype: DTypeLike | None) -> None:
+        self._part, self._own = part, _LastSetUp(own) if own else None
+        self._static = None if own is part.recipe else own
+        if self._static is None and part.weight < 1:
             raise InputError("`ensemble_weight` below 1 needs a static part: `length` or `model`")
-        self._static, self._part = static, part
-        self.text = static.text if static else ""
-        self.masks_missing_points = bool(static and static.masks_missing_points)
-        self._own: dict[Field, tuple[Field, ensembles.Ensemble]] = {}
-        self._last: tuple[Hashable, Covariance] | None = None
+        self.text = self._static.text if self._static else ""
+        self.masks_missing_points = bool(own and own.masks_missing_points)
+        self.grid_var, self.dtype = (own.grid_var, own.dtype) if own else (None, np.dtype(dtype))
+        self._fields: dict[Field, tuple[Field, ensembles.Ensemble]] = {}
+
+    def files(self) -> list[PathLike]:
+        return [*(self._static.files() if self._static else []), *self._part.inputs]
 
     def field(self, source: Source, name: str) -> Field:
         localized = self._part.field(source, name)
@@ -177,27 +212,42 @@ class HybridRecipe(Recipe):
             raise InputError(
                 f"the model is on the axes {own.roles}, the localization on {localized.roles}"
             )
-        self._own[wide] = own, self._part.members(wide)
+        self._fields[wide] = own, self._part.members(wide)
         return wide
 
-    def _static_key(self, field: Field, number: int) -> Hashable:
-        own, at = self._own[field][0], field.layout.batch_index(number)
-        return self._static.key(own, number_at(own, at)) if self._static else None
-
     def key(self, field: Field, number: int) -> Hashable:
-        at, free = field.layout.batch_index(number), self._own[field][1].free_dims({})
-        return field, self._static_key(field, number), tuple(at.get(dim) for dim in free)
+        (own, members), at = self._fields[field], field.layout.batch_index(number)
+        chosen = tuple(at.get(dim) for dim in members.free_dims({}))
+        return field, self._own and self._own.key(own, at), chosen
 
     def covariance(self, field: Field, number: int, present: np.ndarray | None) -> Any:
-        (own, members), at = self._own[field], field.layout.batch_index(number)
+        (own, members), at = self._fields[field], field.layout.batch_index(number)
         sizes = field.variable.sizes
         alike = {dim: at[dim] for dim, n in members.free_dims({}).items() if sizes.get(dim) == n}
-        ensemble = self._part.covariance(members, alike)
-        if self._static is None:
-            return ensemble
-        key = self._static_key(field, number)
-        if self._last is None or self._last[0] != key or present is not None:
-            if present is not None:
-                present = np.asarray(present.any(tuple(range(field.grid.ndim - own.grid.ndim))))
-            self._last = key, self._static.covariance(own, number_at(own, at), present)
-        return self._part.hybrid(self._last[1], ensemble)
+        if present is not None:
+            present = np.asarray(present.any(tuple(range(field.grid.ndim - own.grid.ndim))))
+        made = self._own.covariance(own, at, present) if self._own else None
+        if made is None or self._static is None:
+            return self._part.covariance(members, alike, made)
+        return self._part.hybrid(made, self._part.covariance(members, alike, mask=made.mask))
+
+
+def open_hybrid_recipe(
+    comm: MPI.Intracomm, stack: ExitStack, hints: Hints, dtype: DTypeLike | None, **keywords: Any
+) -> Recipe:
+    """Return what `ModelKeywords` and `EnsembleKeywords` name: a model, an ensemble or both."""
+    given = {key: value for key, value in keywords.items() if value is not None}
+    members = {key: given.pop(key) for key in EnsembleKeywords.__annotations__ if key in given}
+    alone = members and not given.keys() & {"model", "std", *LENGTH_KEYWORDS}
+    static = None if alone else open_recipe(comm, stack, hints=hints, dtype=dtype, **given)
+    has_static = "length" in given or "model" in given
+    if static and members and not has_static and "ensemble_weight" not in members:
+        raise InputError("the static part has no weight: give `length` or `ensemble_weight`")
+    filters: Any = given if alone else None
+    part = open_ensemble_part(
+        comm, stack, has_static=has_static, hints=hints, dtype=dtype, filters=filters, **members
+    )
+    own = part.recipe if part and filters else static
+    recipe = HybridRecipe(own, part, dtype) if part else static
+    assert recipe is not None
+    return recipe

@@ -15,12 +15,14 @@ from numpy.typing import DTypeLike
 
 from hpccov.covariance.static.covariance import Covariance
 from hpccov.errors import InputError, float_type
-from hpccov.io.fields.auxiliary_fields import grid_difference, matched_dims, read_aligned
+from hpccov.grid.grid import Grid
+from hpccov.io.fields.alignment import matched_dims
+from hpccov.io.fields.auxiliary_fields import grid_difference, read_aligned
 from hpccov.io.fields.axes import Axes, Hints, spell_length
 from hpccov.io.fields.field import Field
 from hpccov.io.fields.horizontal import Plane
 from hpccov.io.formats.source import Source, file_format, open_source
-from hpccov.models.on_grid import ModelOnGrid
+from hpccov.models.on_grid import BareField, ModelOnGrid
 from hpccov.models.schema import KINDS_OF_LENGTH, Model, Reference, parse_model, read_model
 from hpccov.parallel import hdf5
 from hpccov.parallel.atomic_output import PathLike
@@ -58,6 +60,14 @@ class Recipe(ABC):
     """Whether a field's own missing points are its mask, or only gaps in it."""
     text: str
     """The model in TOML, for the record."""
+    path: PathLike | None = None
+    grid_file: Path | None = None
+    grid_var: str | None = None
+    dtype: np.dtype
+
+    def files(self) -> list[PathLike]:
+        """Return the files that the model is read from, which no output may replace."""
+        return [self.path] if self.path else []
 
     @abstractmethod
     def field(self, source: Source, name: str) -> Field:
@@ -77,6 +87,8 @@ class ModelRecipe(Recipe):
 
     def __init__(self, model: Model, comm: MPI.Intracomm, stack: ExitStack, **options: Any) -> None:
         self.model, self.text, self._options = model, model.text, model.options | options
+        self.grid_file, self.grid_var = model.grid_file, model.grid_var
+        self.path, self.dtype = model.path, np.dtype(options.get("dtype"))
         # To the beta filters a mask and a gap are alike, so one set-up serves every pattern.
         # The mask counts only as a barrier to diffusion, or as leave for a field to be missing.
         needs_mask = model.options.get("method") == "diffusion" or model.references(flow=False)
@@ -88,8 +100,7 @@ class ModelRecipe(Recipe):
 
     def field(self, source: Source, name: str) -> Field:
         self._sources.setdefault(os.path.realpath(source.path), source)
-        terms, hints = self.model.terms, self.model.hints
-        wanted = {role for term in terms for role in term.lengths | term.units}
+        wanted, hints = self.model.roles(), self.model.hints
         axes = Axes(source, source.variable(name), hints)
         varying = set()
         for reference in self.model.references():
@@ -131,14 +142,31 @@ class ModelRecipe(Recipe):
                 field, self._source_of(given, field.source), given.var, given.select
             )
             mask = np.nan_to_num(values) != 0
-        mask = _simplify_mask(mask, self._comm)
+        return self._set_up(field, _simplify_mask(mask, self._comm))
+
+    def on_grid(self, grid: Grid) -> Covariance:
+        """Set up the covariance on a grid that is in no file."""
+        if references := self.model.references():
+            raise InputError(f"{references[0].key} is a field in a file: give `like`, not `grid`")
+        wanted = self.model.roles() - set("yx")
+        roles = "tyx" if grid.ndim == 3 and wanted == {"t"} else "tzyx"[-grid.ndim :]
+        if lacking := wanted - set(roles):
+            raise InputError(
+                f"{self.path} has a length along {min(lacking)}; {grid} lacks that axis"
+            )
+        return self._set_up(BareField(grid, roles), None)
+
+    def _set_up(self, field: Field, mask: np.ndarray | None) -> Covariance:
         model = ModelOnGrid(self.model, field, lambda r: self._source_of(r, field.source), mask)
         shape, std = model.shape(), model.values(self.model.std)
         return Covariance(model.grid, shape, std, mask=mask, **self._options)
 
-    def files(self) -> list[Path]:
-        """Return the files that the model names."""
-        named = [self.model.grid_file, *(reference.file for reference in self.model.references())]
+    def files(self) -> list[PathLike]:
+        named = [
+            self.path,
+            self.grid_file,
+            *(reference.file for reference in self.model.references()),
+        ]
         return [path for path in named if path is not None]
 
     def _source_of(self, reference: Reference, default: Source) -> Source:
@@ -154,16 +182,22 @@ class SavedRecipe(Recipe):
     """A covariance that `build`, `calibrate` or `Covariance.save` has stored."""
 
     masks_missing_points = False
+    path: PathLike
 
     def __init__(
-        self, path: PathLike, comm: MPI.Intracomm, hints: Hints, dtype: np.dtype | None
+        self,
+        path: PathLike,
+        comm: MPI.Intracomm,
+        hints: Hints,
+        dtype: np.dtype | None,
+        grid: Grid | None,
     ) -> None:
         with hdf5.open_file(path, comm) as file:
             mark = file.inspect(lambda root: root.attrs.get("format", ""))
         if "hpccov" not in str(mark):
             raise InputError(f"{path} is not a model; `hpccov build` makes one from a TOML file")
-        self.path, self.saved = path, Covariance.load(path, comm, dtype=dtype)
-        notes = self.saved.notes or {}
+        self.path, self.saved = path, Covariance.load(path, comm, grid=grid, dtype=dtype)
+        notes, self.dtype = self.saved.notes or {}, self.saved.dtype
         self._grid, self.text = notes.get("grid", {}), notes.get("model", "")
         self._hints = Hints(**notes.get("hints", {})).overridden_by(hints)
 
@@ -174,8 +208,7 @@ class SavedRecipe(Recipe):
             # Saved from Python, a model knows only its shape and which axes wrap.
             if grid.ndim == 1:
                 raise InputError(f"{self.path} has one axis; commands need two or more")
-            levels = Axes(source, source.variable(name), hints).dim_if_clear("z")
-            roles = "tyx" if grid.ndim == 3 and levels is None else "tzyx"[-grid.ndim :]
+            roles = Axes(source, source.variable(name), hints).roles_for(grid.ndim)
             wraps = "".join(r for r, wrap in zip("yx", grid.periodic[-2:], strict=True) if wrap)
             hints = replace(hints, periodic=hints.periodic or wraps or "none")
         field = Field(source, name, hints, roles)
@@ -219,14 +252,14 @@ def open_recipe(
     *,
     hints: Hints | None = None,
     dtype: DTypeLike | None = None,
+    grid: Grid | None = None,
     **keywords: Unpack[ModelKeywords],
 ) -> ModelRecipe | SavedRecipe:
     """Return the `model`, or the one that lengths stand for. Collective.
 
-    Keywords that are not None override a TOML file's keys. `stack` keeps its files open.
+    Keywords that are not None override a TOML file's keys. `stack` keeps its files open. A saved
+    model must have been made for the `grid`, if one is given.
     """
-    if unknown := keywords.keys() - ModelKeywords.__annotations__.keys():
-        raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
     path, hints = keywords.pop("model", None), hints or Hints()
     precision = None if dtype is None else float_type(dtype)
     given = {key: value for key, value in keywords.items() if value is not None}
@@ -237,7 +270,7 @@ def open_recipe(
     if path and _is_saved_model(path, comm):
         if given:
             raise InputError(f"`{min(given)}` cannot change the saved model {path}; build it again")
-        return SavedRecipe(path, comm, hints, precision)
+        return SavedRecipe(path, comm, hints, precision, grid)
     model = simple = _model_of_keywords(given)
     if path:
         with together(comm):
@@ -254,7 +287,7 @@ def _model_of_keywords(given: dict[str, Any]) -> Model:
         if key in given:
             shape[key] = spell_length(given[key], unit)
             parse_length(shape[key], f"`{key}`", KINDS_OF_LENGTH[role])
-    top = {key: given[key] for key in FilterKeywords.__annotations__ if key in given}
+    top = {key: value for key, value in given.items() if key not in shape}
     if arrays := [key for key, value in top.items() if np.ndim(value)]:
         raise InputError(f"`{arrays[0]}` takes no array here; Covariance does")
     top = {key: np.asarray(value).item() for key, value in top.items()}

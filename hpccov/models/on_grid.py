@@ -27,6 +27,23 @@ from hpccov.units import Quantity, parse_unit
 _FAMILIES: dict[str, Any] = {"gaussian": Gaussian, "matern": Matern, "hypergaussian": HyperGaussian}
 
 
+class BareField(Field):
+    """Stands for a variable on a grid that is in no file, spaced in metres and seconds."""
+
+    def __init__(self, grid: Grid, roles: str) -> None:
+        self.grid, self.roles = grid, roles
+
+    def spacing(self, role: str, kind: str) -> np.ndarray:
+        if kind == "cells":
+            return super().spacing(role, kind)
+        if kind not in ("distance", "time", "coord"):
+            raise InputError(
+                f"`grid` has no unit of {kind}: give that length in metres, in levels, or in the "
+                "spacing's own numbers (2coord)"
+            )
+        return self.grid.spacing[self.roles.index(role)]
+
+
 class ModelOnGrid:
     """`grid` is the field's, with its spacing in the model's units. All calls are collective.
 
@@ -156,7 +173,7 @@ class ModelOnGrid:
     def _afford_tensors(self, shape: tuple[int, ...]) -> None:
         # The field of tensors that is being made, and the covariance's own in cells.
         needed = 2 * 8 * self.grid.ndim**2 * prod(shape)
-        what = f"a varying tensor for {self.field.variable}"
+        what = f"a varying tensor on a grid of {self.grid.shape}"
         require_memory(self.grid.comm, needed, what, "run on more nodes")
 
     def _wind(self, wind: Wind) -> tuple[np.ndarray, np.ndarray]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations_with_replacement
 from pathlib import Path
 from typing import Any
@@ -107,18 +107,28 @@ class Model:
     grid_var: str | None = None
     hints: Hints = field(default_factory=Hints)
     text: str = ""
+    path: PathLike | None = None
 
     def references(self, flow: bool = True) -> list[Reference]:
         """Return the fields that the model takes from files, with or without the flow's."""
         own = [value for value in (self.std, self.mask) if isinstance(value, Reference)]
         return own + [reference for term in self.terms for reference in term.references(flow)]
 
+    def roles(self) -> set[str]:
+        """Return the axes along which some shape has a size."""
+        return {role for term in self.terms for role in term.lengths | term.units}
+
+    def needs_levels(self) -> bool:
+        """Whether some vertical size is, or may be, in the unit of a coordinate."""
+        sizes = filter(None, ((term.lengths | term.units).get("z") for term in self.terms))
+        return any(isinstance(s, Reference) or s.kind not in ("cells", "any") for s in sizes)
+
 
 def read_model(path: PathLike) -> Model:
     """Read and check a TOML model. File names in it are relative to its own folder."""
     text, content = read_toml(path)
     try:
-        return parse_model(content, Path(path).parent, text)
+        return replace(parse_model(content, Path(path).parent, text), path=path)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

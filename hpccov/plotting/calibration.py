@@ -3,55 +3,35 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from hpccov.cli.commands.plot import _frame
 from hpccov.covariance.calibration.calibrate import Calibration
 from hpccov.filters.arguments import spacing_squared
-from hpccov.grid.grid import Grid
-from hpccov.grid.point_values import values_at
 from hpccov.io.fields.field import Field
+from hpccov.parallel.atomic_output import PathLike
+from hpccov.parallel.failure import together
+from hpccov.plotting.maps import draw_field, frame_plane, save_figure, shown_slices, thin_field
 
-_MOST_POINTS = 300
-_MOST_LEVELS = 9
 _MOST_ELLIPSES = 18
 
 
-def strides(grid: Grid) -> list[slice]:
-    """Return the points on each axis that a picture shows."""
-    most = ([_MOST_LEVELS] * 2 + [_MOST_POINTS] * 2)[-grid.ndim :]
-    return [slice(0, n, -(-n // m)) for n, m in zip(grid.shape, most, strict=True)]
+def horizontal_unit(field: Field) -> tuple[str, float]:
+    """Return the unit in which lengths are shown, and its size in those of the grid's spacing."""
+    return ("km", 1e3) if field.plane.origin else ("cells", 1.0)
 
 
-def thin_field(grid: Grid, values: np.ndarray) -> np.ndarray:
-    """Return a field at those points, on every rank. Collective."""
-    points = np.moveaxis(np.mgrid[tuple(strides(grid))], 0, -1)
-    block = np.broadcast_to(values, grid.local_shape)[None]
-    return values_at(grid, block, points.reshape(-1, grid.ndim)).reshape(points.shape[:-1])
+map_of = draw_field
 
 
-def map_of(panel: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, **colours: Any) -> Any:
-    """Draw a field with its colour bar, or as a line if it is one; return the mesh, if any."""
-    label = colours.pop("label", "")
-    if min(values.shape) == 1:
-        along_y = values.shape[1] == 1
-        panel.set(aspect="auto", xlabel=panel.get_ylabel() if along_y else panel.get_xlabel())
-        panel.plot(np.ravel(y if along_y else x), values.ravel())
-        panel.set(ylabel=label)
-        return None
-    colours["cmap"] = colormaps[colours.get("cmap", "viridis")].with_extremes(bad="0.75")
-    shown = np.ma.masked_invalid(values)
-    mesh = panel.pcolormesh(x, y, shown, shading="nearest", rasterized=True, **colours)
-    panel.figure.colorbar(mesh, cax=panel.inset_axes((1.03, 0, 0.03, 1)), label=label)
-    return mesh
+def strides(grid: Any) -> list[slice]:
+    return shown_slices(grid.shape)
 
 
-def draw(found: Calibration, field: Field) -> Figure | None:
-    """Return the figure, of the middle level, on rank 0. Collective."""
-    grid, cuts = field.grid, strides(field.grid)
+def draw_calibration(path: PathLike, found: Calibration, field: Field) -> None:
+    """Draw the middle level, and save the picture from rank 0. Collective."""
+    grid, cuts = field.grid, shown_slices(field.grid.shape)
     cells = found.aspect / spacing_squared(grid.spacing)
     size = np.abs(np.linalg.det(found.aspect[..., -2:, -2:])) ** 0.25
     if min(grid.shape[-2:]) == 1:
@@ -68,19 +48,22 @@ def draw(found: Calibration, field: Field) -> Figure | None:
     spread, ellipses, fit = figure.subplots(1, 3, width_ratios=(1, 1, 0.75))
     # Reading the coordinates takes all ranks.
     for panel in (spread, ellipses):
-        x, y = _frame(panel, field.plane, (cuts[-2], cuts[-1]))
-    if grid.comm.rank:
-        return None
-    wide = np.nanmax(std, initial=0) > 30 * np.nanmin(std, initial=np.inf)
-    map_of(spread, x, y, std, norm=LogNorm() if wide else None, label=field.variable.text("units"))
-    spread.set_title(f"spread of {field.variable.name}{level}", parse_math=False)
-    unit, scale = ("km", 1e3) if field.plane.origin else ("cells", 1.0)
-    if map_of(ellipses, x, y, size / scale, cmap="YlGnBu", alpha=0.7, label=f"length ({unit})"):
-        tensors = np.moveaxis(fields[2:], 0, -1).reshape(*std.shape, 2, 2)
-        shrink = _ellipses(ellipses, x, y, tensors, std > 0)
-        ellipses.set_title(f"ellipses at {shrink:g} × the length")
-    _correlations(fit, found)
-    return figure
+        x, y = frame_plane(panel, field.plane, (cuts[-2], cuts[-1]))
+    with together(grid.comm):
+        if grid.comm.rank:
+            return
+        wide = np.nanmax(std, initial=0) > 30 * np.nanmin(std, initial=np.inf)
+        draw_field(
+            spread, x, y, std, field.variable.text("units"), norm=LogNorm() if wide else None
+        )
+        spread.set_title(f"spread of {field.variable.name}{level}", parse_math=False)
+        unit, scale = horizontal_unit(field)
+        if draw_field(ellipses, x, y, size / scale, f"length ({unit})", cmap="YlGnBu", alpha=0.7):
+            tensors = np.moveaxis(fields[2:], 0, -1).reshape(*std.shape, 2, 2)
+            shrink = _ellipses(ellipses, x, y, tensors, std > 0)
+            ellipses.set_title(f"ellipses at {shrink:g} × the length")
+        _correlations(fit, found)
+        save_figure(figure, path)
 
 
 def _ellipses(

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from hpccov.cli.commands.plot import save
 from hpccov.io.fields.field import Field
 from hpccov.io.formats.source import open_source
+from hpccov.plotting.maps import save_figure
 
 
-def draw(path: Path, name: str, points: list[tuple[int, int, int]], picture: Path) -> None:
+def draw_demo(path: Path, name: str, points: list[tuple[int, int, int]], picture: Path) -> None:
     """Draw maps on the level of `points`, and a section through the middle one."""
     level, row, _ = points[len(points) // 2]
     with open_source(path) as source:
@@ -33,24 +33,12 @@ def draw(path: Path, name: str, points: list[tuple[int, int, int]], picture: Pat
         "narrow across them",
         fontsize=13,
     )
-    panels = figure.subplot_mosaic("abc;ddd", height_ratios=(1.25, 1))
-    warmth: dict[str, Any] = {
-        "cmap": "RdYlBu_r",
-        "levels": np.linspace(theta.min(), theta.max(), 21),
-    }
-    strength: dict[str, Any] = {
-        "cmap": "Purples",
-        "levels": np.linspace(0.1, 1, 10),
-        "extend": "max",
-    }
-    maps = {
+    panels: Any = figure.subplot_mosaic("abc;ddd", height_ratios=(1.25, 1))
+    warmth = {"cmap": "RdYlBu_r", "levels": np.linspace(theta.min(), theta.max(), 21)}
+    strength = {"cmap": "Purples", "levels": np.linspace(0.1, 1, 10), "extend": "max"}
+    maps: dict[str, Any] = {
         "a": (theta, warmth, f"Input: θ at {above[level]:.0f} m above hilly ground", "θ (K)"),
-        "b": (
-            correlation,
-            strength,
-            "B applied to impulses (+), on smoothed θ",
-            "correlation",
-        ),
+        "b": (correlation, strength, "B applied to impulses (+), on smoothed θ", "correlation"),
         "c": (smoothed, warmth, "B θ / B 1: smoothed along its contours", "θ (K)"),
     }
     for key, (values, style, title, label) in maps.items():
@@ -75,4 +63,4 @@ def draw(path: Path, name: str, points: list[tuple[int, int, int]], picture: Pat
     )
     section.set_title("Section along the dashed line, with contours of smoothed θ", fontsize=11)
     figure.supxlabel("Data: Met Office Unified Model, from iris-sample-data", fontsize=8, x=0.85)
-    save(figure, picture, [path])
+    save_figure(figure, picture, [path])

@@ -54,6 +54,10 @@ def frame_in_degrees(panel: Any, latitude: np.ndarray) -> None:
 
 def frame_plane(panel: Any, plane: Plane, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
     """Label a map of a file's grid, and return the tile's x and y on it. Collective."""
+    if steps := plane.axes.hints.spacing:
+        panel.set(xlabel="x (km)", ylabel="y (km)", aspect=1)
+        y, x = (np.arange(plane.shape[a])[tile[a]] * steps[a] / 1000 for a in (0, 1))
+        return x, y
     place = plane.lat_lon(tile)
     if place is not None and np.isfinite(place).all():
         lat, lon = place[0], unwrap_mesh(place[1])
@@ -65,7 +69,7 @@ def frame_plane(panel: Any, plane: Plane, tile: Tile) -> tuple[np.ndarray, np.nd
     for name, cut, size in zip("yx", tile, plane.shape, strict=True):
         dim, units = plane.axes.dim(name), "index"
         lines[name] = np.arange(size)[cut]
-        if (coordinate := plane.axes.coordinate(dim)) is not None:
+        if (coordinate := plane.axes.scale_of(dim)) is not None:
             units = coordinate.text("units")
             lines[name] = plane.source.values(coordinate.name, (cut,))
             down = coordinate.text("positive") == "down" or kind_of(units) == "pressure"

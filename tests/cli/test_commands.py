@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import hpccov as hc
-from hpccov.cli.commands import demo
 from hpccov.covariance.static.covariance import Covariance
+from hpccov.workflows import demo
 from tests.cli.running import call, moments, refuse, succeed
 from tests.io.files import DEGREE, LAT, LON, lat_lon, levels, noise, read, turned_grid, write
 from tests.support import launch

@@ -1,27 +1,14 @@
 """`hpccov check`: a model's own tests of its transpose, its variance and its width."""
 
-import argparse
-from contextlib import ExitStack
-from typing import Any
+from argparse import ArgumentParser
 
-from hpccov.cli.commands import build
-from hpccov.cli.flags import grid_and_model as options
-from hpccov.covariance.diagnostics import check_covariance
-from hpccov.models.loader import ModelRecipe, SavedRecipe
-from hpccov.parallel.failure import communicator
+from hpccov.cli.flags.fields import add_template_flags
+from hpccov.cli.flags.forwarding import forward_flags
+from hpccov.workflows.model_files import check_model
+
+run = forward_flags(check_model)
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a saved model, or a TOML one")
-    build.add_template_flags(parser)
-
-
-def run(args: argparse.Namespace) -> dict[str, Any]:
-    with ExitStack() as stack:
-        recipe = options.recipe_from(args, communicator(), stack)
-        if isinstance(recipe, ModelRecipe):
-            covariance = build.set_up(recipe, args, stack)[1]
-        else:
-            assert isinstance(recipe, SavedRecipe)
-            covariance = recipe.saved
-    return {"model": args.model, "covariance": covariance.summary(), **check_covariance(covariance)}
+    add_template_flags(parser)

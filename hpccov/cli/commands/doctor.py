@@ -1,53 +1,12 @@
 """`hpccov doctor`: which MPI, HDF5, PETSc and vector width this installation uses."""
 
-import argparse
-import platform
-from importlib import import_module
-from importlib.util import find_spec
-from typing import Any
+from argparse import ArgumentParser
 
-import numpy as np
-from mpi4py import MPI
+from hpccov.cli.flags.forwarding import forward_flags
+from hpccov.workflows.doctor import describe_installation
 
-from hpccov import __version__
-from hpccov.parallel.failure import communicator
-from hpccov.parallel.hdf5 import h5py
-from hpccov.parallel.memory import node_memory
-from hpccov.parallel.threads import thread_count
+run = forward_flags(describe_installation)
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: ArgumentParser) -> None:
     """It takes no arguments."""
-
-
-def run(args: argparse.Namespace) -> dict[str, Any]:
-    import llvmlite.binding
-    import numba
-
-    from hpccov.compiling.simd import VECTOR_BYTES
-
-    comm = communicator()
-    petsc = import_module("hpccov.parallel.petsc").load()
-    return {
-        "hpccov": __version__,
-        "python": platform.python_version(),
-        "numpy": np.__version__,
-        "numba": numba.__version__,
-        "mpi": " ".join(MPI.Get_library_version().split("\n")[0].split(",")[0].strip("\0").split()),
-        "mpi4py": import_module("mpi4py").__version__,
-        "ranks": comm.size,
-        "nodes": len(set(comm.allgather(MPI.Get_processor_name()))),
-        "threads": thread_count(),
-        "memory_gib": round(node_memory() / 2**30, 1),
-        "hdf5": h5py.version.hdf5_version,
-        "h5py": h5py.version.version,
-        "parallel_hdf5": _has_parallel_hdf5(),
-        "petsc": petsc and ".".join(map(str, petsc.Sys.getVersion())),
-        "cpu": llvmlite.binding.get_host_cpu_name(),
-        "vector_bits": 8 * VECTOR_BYTES,
-    }
-
-
-def _has_parallel_hdf5() -> bool:
-    # Debian's h5py holds two builds, and loads the serial one when it runs alone.
-    return bool(h5py.get_config().mpi) or find_spec("h5py._debian_h5py_mpi") is not None

@@ -7,8 +7,6 @@ from typing import TYPE_CHECKING, Any
 from mpi4py import MPI
 
 from hpccov.io.fields.axes import PERIODIC, GridKeywords, Hints, parse_pairs
-from hpccov.models import schema as models
-from hpccov.parallel.progress import Progress
 
 if TYPE_CHECKING:
     from hpccov.models.loader import Recipe
@@ -30,42 +28,6 @@ def hints_from(args: argparse.Namespace) -> Hints:
 
 
 assignments = parse_pairs
-
-
-def progress() -> Progress:
-    """Return the `progress` argument for a covariance."""
-    return Progress()
-
-
-def add_model_flags(parser: argparse.ArgumentParser) -> None:
-    """Add --model, and the flags that stand for a simple one."""
-    add = parser.add_argument_group("the covariance: --length, or --model").add_argument
-    add("--length", help="L in exp(-r²/2L²), with a unit: 300km, 4deg, 6cells")
-    add("--vertical-length", metavar="LENGTH", help="100hPa, 500m, 3levels, 0.2lnp or inf")
-    add("--time-length", metavar="LENGTH", help="6h or 2steps")
-    add("--model", metavar="FILE", help="a TOML model, or a saved one")
-    add("--std", metavar="NUMBER|VAR", help="the standard deviation (default: 1)")
-    add("--mask", metavar="VAR", help="a variable that is 0 outside the domain")
-    add(
-        "--no-mask",
-        dest="mask",
-        action="store_const",
-        const=False,
-        help="see missing points as gaps, and set up only once",
-    )
-    add("--method", choices=models.METHODS, help="the filter (default: line)")
-    add("--order", type=int, choices=range(1, 7), metavar="1..6", help="its order (default: 2)")
-    add("--tolerance", type=float, help="the largest error in the variance")
-
-
-def add_precision_flag(parser: argparse.ArgumentParser) -> None:
-    """Add --dtype."""
-    choices = ("float32", "float64")
-    parser.add_argument(
-        "--dtype",
-        choices=choices,
-        help="the precision of the work and the output (default: float64)",
-    )
 
 
 def recipe_from(args: argparse.Namespace, comm: MPI.Intracomm, stack: ExitStack) -> "Recipe":

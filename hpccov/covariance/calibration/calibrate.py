@@ -42,7 +42,7 @@ _ENDLESS = 100
 
 @dataclass(frozen=True)
 class Calibration:
-    """What `calibrate` found. Fields are this rank's blocks."""
+    """What `calibrate` found. Fields are this rank's blocks, and `std` has the members' unit."""
 
     grid: Grid
     std: np.ndarray
@@ -57,8 +57,12 @@ class Calibration:
     """By bins of "distance" in local lengths: the "sample" correlation, the "fitted" one, the
     "spread" of single pairs about that, and the best "gaussian"."""
 
+    def __repr__(self) -> str:
+        return f"Calibration({self.grid}, tail={self.tail:.3g})"
+
     @property
     def shape(self) -> Shape:
+        """The fitted correlation."""
         if self.tail:
             return HyperGaussian(aspect=self.aspect, tail=self.tail)
         return Gaussian(aspect=self.aspect)
@@ -79,11 +83,24 @@ def calibrate(
 ) -> Calibration:
     """Estimate standard deviations, local aspect tensors and a tail. Collective.
 
-    `members` is `(m, *local_shape)` with NaN where missing, or anything with a length that gives
-    slices of that; it is read three times, a few members at once. `more` ensembles are pooled
-    with it, each about its own mean. The tensors' `smoothing` length and the `tail` are found
-    from the sample unless given. Lengths along z and t are the same over a whole level, unless
-    `tilted` asks for every entry of the tensor at every point, which is slower to set up.
+    Parameters
+    ----------
+    grid
+        The members' grid. Lengths are in the units of its spacing.
+    members
+        `(m, *local_shape)` with NaN where missing, or anything with a length that gives slices
+        of that. It is read three times, a few members at once.
+    more
+        Further ensembles to pool with it, each about its own mean.
+    smoothing
+        The length over which tensors are averaged; by default it is found from the sample.
+    tail
+        The hyperGaussian's, 0 being a Gaussian; by default it is fitted.
+    tilted
+        Whether to find every entry of the tensor at every point, which is slower to set up.
+        Otherwise lengths along z and t are the same over a whole level.
+    progress
+        Called with (label, done, total) as members are read.
     """
     require_grid(grid)
     ensembles = [members, *more]

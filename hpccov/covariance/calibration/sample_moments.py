@@ -12,8 +12,8 @@ from hpccov.errors import InputError, PointError, real_array, require
 from hpccov.grid.grid import Grid
 from hpccov.grid.halo import Halo
 from hpccov.grid.point_values import values_at
+from hpccov.parallel.memory import batch_size
 
-_BATCH_BYTES = 2**25
 _MOST_IN_BATCH = 32
 
 Lag = tuple[int, ...]
@@ -40,7 +40,8 @@ class Moments:
 
 def batches(grid: Grid, members: Members, start: int, stop: int) -> Iterator[np.ndarray]:
     """Yield a range of members in a few checked float64 arrays. Collective."""
-    size = int(np.clip(_BATCH_BYTES * grid.comm.size // (8 * prod(grid.shape)), 1, _MOST_IN_BATCH))
+    # Each member is held twice: as it is read, and as a deviation.
+    size = min(batch_size(2 * 8 * prod(grid.shape), grid.comm), _MOST_IN_BATCH)
     for first in range(start, stop, size):
         last = min(first + size, stop)
         given = members[first:last]

@@ -1,51 +1,18 @@
 """A model's own fields (winds, lengths, masks), brought onto the grid of the field it acts on."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from hpccov.errors import InputError
+from hpccov.io.fields.alignment import matched_dims, read_matched
 from hpccov.io.fields.axes import Axes, Hints
+from hpccov.io.fields.field import Field
 from hpccov.io.fields.horizontal import Plane
 from hpccov.io.formats.source import Source
 from hpccov.io.formats.variable import Variable
-from hpccov.units import unit_of
-
-if TYPE_CHECKING:
-    from hpccov.io.fields.field import Field
-
-
-def matched_dims(
-    target: Axes, source: Source, variable: Variable, select: Mapping[str, int]
-) -> dict[str, str | int]:
-    """Return for each dimension of `variable` the target's that it runs along, or an index."""
-    sizes, where = target.variable.sizes, f"{variable} in {source.path}"
-    for dim, index in select.items():
-        if not -variable.sizes.get(dim, 0) <= index < variable.sizes.get(dim, 0):
-            raise InputError(f"cannot select {dim} = {index} from {where}")
-    matched: dict[str, str | int] = {}
-    for dim, size in variable.sizes.items():
-        if dim in select or (size == 1 and sizes.get(dim) != 1):
-            matched[dim] = select.get(dim, 0) % size
-        elif sizes.get(dim) == size:
-            matched[dim] = dim
-        elif len(variable.dims) == 1 and dim not in sizes:
-            raise InputError(f"{where} does not lie along an axis of {target.variable}")
-        else:
-            own = Axes(source, variable, Hints()) if dim not in sizes else None
-            role = next((r for r in "xyzt" if own and own.dim_if_clear(r) == dim), "")
-            partner = target.dim_if_clear(role) if role else None
-            # Within one file, an axis one longer or shorter is staggered.
-            slack = int(source is target.source and role != "t")
-            if partner is None or partner in variable.dims or abs(sizes[partner] - size) > slack:
-                pick = "" if role in ("x", "y") else f"; pick one with select = {{ {dim} = 0 }}"
-                raise InputError(f"{where} does not fit {target.variable} along {dim}{pick}")
-            matched[dim] = partner
-    return matched
 
 
 def read_aligned(
@@ -59,32 +26,7 @@ def read_aligned(
     matched = matched_dims(field.axes, source, variable, select or {})
     if source is not field.source:
         _require_same_places(field, source, variable, matched)
-    sizes, box, picks = field.variable.sizes, [], {}
-    for axis, (dim, partner) in enumerate(matched.items()):
-        size = variable.sizes[dim]
-        if isinstance(partner, int):
-            low = high = np.array([partner])
-        else:
-            if partner in field.dims:
-                cut = field.grid.local_slices[field.dims.index(partner)]
-                index = np.arange(cut.start, cut.stop)
-            else:
-                index = np.array([field.at.get(partner, 0)])
-            extra = size - sizes[partner]
-            low, high = (np.clip(index + f(extra, 0), 0, size - 1) for f in (min, max))
-        first = int(low[0]) if low.size else 0
-        box.append(slice(first, int(high[-1]) + 1 if high.size else 0))
-        if not np.array_equal(low, high) or low.size != box[-1].stop - first:
-            picks[axis] = low - first, high - first
-    values = source.values(name, tuple(box))
-    for axis, sides in picks.items():
-        before, after = (np.take(values, side, axis) for side in sides)
-        # Beside a coast, one side is missing and the other stands for both.
-        values = (np.fmin(before, after) + np.fmax(before, after)) / 2
-    partners = list(matched.values())
-    found = [partners.index(dim) for dim in field.dims if dim in partners]
-    shape = [values.shape[partners.index(d)] if d in partners else 1 for d in field.dims]
-    return np.moveaxis(values, found, range(len(found))).reshape(shape)
+    return read_matched(field.layout, field.at, source, variable, matched)
 
 
 def wind_along_axes(
@@ -156,10 +98,7 @@ def _require_same_places(
     if "z" in ours and (level := field.axes.dim("z")) in partners:
         coordinate = source.variables.get(variable.dims[partners.index(str(level))])
         if coordinate is not None and len(coordinate.dims) == 1:
-            unit = unit_of(coordinate.text("units"))
-            theirs["z"] = np.nan_to_num(source.values(coordinate.name)) * (
-                unit.value if unit else 1
-            )
+            theirs["z"] = np.nan_to_num(source.base_values(coordinate))
     if difference := grid_difference(ours, theirs):
         raise InputError(
             f"{variable.name} in {source.path} is on another grid than "

@@ -14,6 +14,7 @@ from hpccov.io.formats.variable import Variable
 from hpccov.units import kind_of, parse_distance, suggestion
 
 ROLE_NAMES = {"x": "x", "y": "y", "z": "vertical", "t": "time"}
+GRID_ROLES = ("yx", "zyx", "tyx", "tzyx")
 PERIODIC = ("x", "y", "xy", "none")
 
 _STANDARD_ROLES = {
@@ -173,6 +174,10 @@ class Axes:
         """Return the dimension in a role, or None."""
         return self.dim(role) if role in "yx" or len(self._choices(role)) == 1 else None
 
+    def roles_for(self, ndim: int) -> str:
+        """Return the likeliest roles of 2 to 4 axes: the third is time only for want of levels."""
+        return "tyx" if ndim == 3 and self.dim_if_clear("z") is None else "tzyx"[-ndim:]
+
     def _choices(self, role: str) -> list[str]:
         if role in self._given:
             return [self._given[role]]
@@ -189,6 +194,11 @@ class Axes:
     def coordinate(self, dim: str | None) -> Variable | None:
         """Return the 1-D variable that has the name of a dimension."""
         return next((v for v in self.along(dim) if base_name(v).lower() == str(dim).lower()), None)
+
+    def scale_of(self, dim: str | None) -> Variable | None:
+        """Return what measures a dimension: the user's levels if they lie along it alone."""
+        levels = self.source.variable(self.hints.levels) if self.hints.levels else None
+        return levels if levels and levels.dims == (dim,) else self.coordinate(dim)
 
     def along(self, dim: str | None) -> list[Variable]:
         """Return the numeric 1-D variables on a dimension, nearest in the file's groups first."""

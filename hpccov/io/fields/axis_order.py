@@ -1,6 +1,7 @@
 """Between a variable's own order of axes in a file and a rank's `(batch, *local_shape)`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
 from math import prod
 
 import numpy as np
@@ -35,6 +36,17 @@ class AxisOrder:
         """Return the index on each batch dimension of field `number`."""
         index = np.unravel_index(number, self.batch_shape)
         return {dim: int(i) for dim, i in zip(self.batch_dims, index, strict=True)}
+
+    def number_at(self, at: Mapping[str, int]) -> int:
+        """Return which field lies at some indices; others are taken as 0."""
+        index = [at.get(dim, 0) for dim in self.batch_dims]
+        return int(np.ravel_multi_index(index, self.batch_shape, mode="clip")) if index else 0
+
+    def places(self, chosen: Mapping[str, int]) -> list[dict[str, int]]:
+        """Return the `batch_index` of each field that has the `chosen` indices."""
+        sizes = self.variable.sizes
+        ranges = ([chosen[d]] if d in chosen else range(sizes[d]) for d in self.batch_dims)
+        return [dict(zip(self.batch_dims, index, strict=True)) for index in product(*ranges)]
 
     def read(self, source: Source, start: int, stop: int, dtype: DTypeLike) -> np.ndarray:
         """Return this rank's part of fields `start` up to `stop`. Collective."""

@@ -1,9 +1,9 @@
-"""Arithmetic on coordinate values: steps, wrapping, and the sphere."""
+"""Arithmetic on coordinate values: steps, wrapping, and a rotated pole."""
 
 import numpy as np
 
 from hpccov.errors import InputError
-from hpccov.sphere import EARTH_RADIUS, METRES_PER_DEGREE
+from hpccov.sphere import METRES_PER_DEGREE, unit_vectors
 
 
 def rounding_error(values: np.ndarray) -> float:
@@ -65,18 +65,11 @@ def zonal_metres(latitude: np.ndarray, row_height: np.ndarray) -> np.ndarray:
     return METRES_PER_DEGREE * np.cos(np.radians(away))
 
 
-def on_sphere(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
-    """Return `(..., 3)` positions in metres from the Earth's centre."""
-    lat, lon = np.broadcast_arrays(np.radians(latitude), np.radians(longitude))
-    unit = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-    return EARTH_RADIUS * np.stack(unit, axis=-1)
-
-
 def unrotate_pole(
     latitude: np.ndarray, longitude: np.ndarray, pole: tuple[float, float, float]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return true positions, given CF's grid_north_pole_* and north_pole_grid_longitude."""
-    x, y, z = np.moveaxis(on_sphere(latitude, longitude - pole[2]) / EARTH_RADIUS, -1, 0)
+    x, y, z = np.moveaxis(unit_vectors(latitude, longitude - pole[2]), -1, 0)
     sine, cosine = np.sin(np.radians(pole[0])), np.cos(np.radians(pole[0]))
     north = np.degrees(np.arcsin(np.clip(sine * z + cosine * x, -1, 1)))
     return north, (pole[1] + np.degrees(np.arctan2(y, sine * x - cosine * z))) % 360 - 180

@@ -4,7 +4,7 @@ import glob
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import groupby, product
+from itertools import groupby
 
 import numpy as np
 
@@ -54,20 +54,7 @@ selection = parse_selection
 
 
 def number_at(field: Field, at: Mapping[str, int]) -> int:
-    """Return which field of a batch lies at some indices; others are taken as 0."""
-    number = 0
-    for dim, size in zip(field.batch_dims, field.batch_shape, strict=True):
-        number = number * size + min(at.get(dim, 0), size - 1)
-    return number
-
-
-def _read(field: Field, places: Sequence[Mapping[str, int]]) -> np.ndarray:
-    numbers = [number_at(field, at) for at in places]
-    parts = []
-    for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]):
-        consecutive = [number for _, number in run]
-        parts.append(field.read(consecutive[0], consecutive[-1] + 1))
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    return field.layout.number_at(at)
 
 
 @dataclass(frozen=True)
@@ -118,9 +105,8 @@ class Ensemble:
 
     def series(self, chosen: Mapping[str, int], differences: bool = False) -> list[Series]:
         """Return one for each index on the free dimensions."""
-        free = self.free_dims(chosen)
-        places = (dict(zip(free, at, strict=True)) for at in product(*map(range, free.values())))
-        return [Series(self, {**chosen, **at}, differences) for at in places]
+        places = self.field.layout.places({**chosen, str(self.dim): 0})
+        return [Series(self, at, differences) for at in places]
 
     def read(self, start: int, stop: int, at: Mapping[str, int]) -> np.ndarray:
         """Return a range of members, `(n, *local_shape)`."""
@@ -128,9 +114,9 @@ class Ensemble:
         for path, members in groupby(self.members[start:stop], lambda member: member[0]):
             places = [{**at, str(self.dim): index} for _, index in members]
             if path is None:
-                parts.append(_read(first, places))
+                parts.append(first.read_at(places))
                 continue
             with open_source(path, first.comm) as source:
                 field = Field(source, first.variable.name, first.axes.hints, first.roles)
-                parts.append(_read(field, places))
+                parts.append(field.read_at(places))
         return parts[0] if len(parts) == 1 else np.concatenate(parts)

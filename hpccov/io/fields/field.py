@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import groupby
 from math import prod
 from typing import Any
 
@@ -13,6 +14,7 @@ from numpy.typing import DTypeLike
 from hpccov.errors import InputError
 from hpccov.grid.grid import Grid
 from hpccov.io.fields import coordinates
+from hpccov.io.fields.alignment import matched_dims, read_matched
 from hpccov.io.fields.axes import ROLE_NAMES, Axes, Hints, base_name
 from hpccov.io.fields.axis_order import AxisOrder, Output, companions
 from hpccov.io.fields.horizontal import Pair, Plane, Tile
@@ -66,6 +68,16 @@ class Field:
         """Return fields `start` up to `stop`, `(n, *local_shape)`, with NaN where missing."""
         return self.layout.read(self.source, start, stop, dtype)
 
+    def read_at(
+        self, places: Sequence[Mapping[str, int]], dtype: DTypeLike = np.float64
+    ) -> np.ndarray:
+        """Return the fields at some batch indices, reading neighbours together."""
+        numbers, parts = map(self.layout.number_at, places), []
+        for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]):
+            consecutive = [number for _, number in run]
+            parts.append(self.read(consecutive[0], consecutive[-1] + 1, dtype))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
     def lat_lon(self) -> Pair | None:
         """Return the degrees of this rank's (y, x) points, or None if the file has none."""
         return self.plane.lat_lon(self.tile)
@@ -95,10 +107,8 @@ class Field:
         return (steps * factor).reshape(-1, *[1] * (self.grid.ndim - 1 - axis))
 
     def _level_thickness(self, levels: Variable, factor: float, kind: str, name: str) -> np.ndarray:
-        # Imported here because it builds on this module.
-        from hpccov.io.fields.auxiliary_fields import read_aligned
-
-        values = read_aligned(self, self.source, levels.name)
+        matched = matched_dims(self.axes, self.source, levels, {})
+        values = read_matched(self.layout, self.at, self.source, levels, matched)
         axis = self.roles.index("z")
         if values.shape[axis] < 2:
             raise InputError(f"{name} does not vary along the vertical")
@@ -146,27 +156,14 @@ class Field:
         }
         for role, dim in zip(self.roles[:-2], self.dims, strict=False):
             if (coordinate := self.axes.coordinate(dim)) is not None:
-                values, unit = (
-                    self.source.values(coordinate.name),
-                    unit_of(coordinate.text("units")),
-                )
+                values = self.source.base_values(coordinate)
                 # A window of time may start at any date.
-                values = (values - values[0] * (role == "t")) * (unit.value if unit else 1)
-                described[role] = np.nan_to_num(values).tolist()
+                described[role] = np.nan_to_num(values - values[0] * (role == "t")).tolist()
         return {"grid": described}
 
-    def writing(
-        self,
-        path: PathLike,
-        variables: Mapping[str, Mapping[str, Any]],
-        *,
-        batch: bool = True,
-        **options: Any,
-    ) -> Any:
+    def writing(self, path: PathLike, variables: Mapping[str, Mapping], **options: Any) -> Any:
         """`write_fields`, for variables named with their attributes that all lie like this one."""
-        return write_fields(
-            path, {n: (self, a) for n, a in variables.items()}, batch=batch, **options
-        )
+        return write_fields(path, {n: (self, a) for n, a in variables.items()}, **options)
 
 
 @contextmanager
@@ -182,7 +179,8 @@ def write_fields(
 ) -> Iterator[Output]:
     """Write variables on the axes of fields of one file, with its coordinates. Collective.
 
-    Without `batch` they lie on the grid's axes alone; `members` adds a leading axis.
+    They lack the axes of a field's `at`, and without `batch` all but the grid's. `members` adds a
+    leading axis.
     """
     source = next(iter(variables.values()))[0].source
     taken = {*source.variables, *(d for v in source.variables.values() for d in v.dims)}
@@ -191,7 +189,8 @@ def write_fields(
     layouts: dict[str, AxisOrder] = {}
     copied: dict[str, Variable] = {}
     for name, (field, described) in variables.items():
-        sizes = {d: n for d, n in field.variable.sizes.items() if batch or d in field.dims}
+        kept = {*field.dims, *(field.batch_dims if batch else ())} - field.at.keys()
+        sizes = {dim: size for dim, size in field.variable.sizes.items() if dim in kept}
         found, links = companions(field.axes, field.plane.used, sizes)
         copied |= {v.name: v for v in found if v.name not in variables}
         sizes = extra | sizes

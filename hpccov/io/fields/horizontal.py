@@ -9,9 +9,10 @@ from mpi4py import MPI
 from hpccov.errors import InputError
 from hpccov.io.fields import coordinates as co
 from hpccov.io.fields.axes import Axes, base_name
+from hpccov.io.formats.axis_names import compass_of_units
 from hpccov.io.formats.variable import Variable
-from hpccov.sphere import METRES_PER_DEGREE
-from hpccov.units import unit_of
+from hpccov.sphere import EARTH_RADIUS, METRES_PER_DEGREE, unit_vectors
+from hpccov.units import conversion_factor
 
 Tile = tuple[slice, slice]
 Pair = tuple[np.ndarray, np.ndarray]
@@ -89,7 +90,7 @@ class Plane:
             return np.stack([x, y, np.zeros_like(x)], axis=-1)
         place = self.lat_lon(tile)
         assert place is not None
-        return co.on_sphere(*place)
+        return EARTH_RADIUS * unit_vectors(*place)
 
     def bearings(self, tile: Tile) -> np.ndarray | None:
         """Return `(ny, nx, 2, 2)`: the unit vectors along rising y and x indices, as (north, east).
@@ -104,8 +105,8 @@ class Plane:
             return None
         if not place[0][inner].size:
             return np.empty((*place[0][inner].shape, 2, 2))
-        points = co.on_sphere(*place)
-        compass = [co.on_sphere(place[0] + 90, place[1]), co.on_sphere(0 * place[0], place[1] + 90)]
+        points = unit_vectors(*place)
+        compass = [unit_vectors(place[0] + 90, place[1]), unit_vectors(0 * place[0], place[1] + 90)]
         along = np.stack([np.gradient(points, axis=axis) for axis in (0, 1)], axis=-2)
         parts = (along @ np.stack(compass, axis=-1))[inner]
         norm = np.linalg.norm(parts, axis=-1, keepdims=True)
@@ -141,7 +142,7 @@ class Plane:
         units = locator.text("units").lower()
         if units.startswith("rad"):
             return np.degrees(values)
-        return -values if re.search(r"[_ s]w(est)?$", units) else values
+        return -values if compass_of_units(units) == "w" else values
 
     def _widen_tile(self, tile: Tile, reach: int) -> tuple[Tile, Tile]:
         rows, columns = (slice(max(cut.start - reach, 0), cut.stop + reach) for cut in tile)
@@ -288,5 +289,4 @@ class Plane:
 
 
 def _metres(variable: Variable) -> float:
-    unit = unit_of(variable.text("units"))
-    return unit.value if unit is not None and unit.kind == "distance" else 0.0
+    return conversion_factor(variable.text("units"), "m") or 0.0

@@ -43,5 +43,5 @@ def role_of_name(name: str) -> str:
 
 def compass_of_units(units: str) -> str:
     """Return "n", "e" or "w" for units such as degrees_north or °E, and otherwise ""."""
-    match = re.fullmatch(r"(?:deg(?:ree)?s?|°)[_ ]?(n|north|e|east|w|west)", units.strip().lower())
+    match = re.fullmatch(r"(?:deg(?:ree)?s?|°)[_ ]*(n|north|e|east|w|west)", units.strip().lower())
     return match[1][0] if match else ""

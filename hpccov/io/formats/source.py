@@ -17,7 +17,7 @@ from hpccov.parallel import hdf5
 from hpccov.parallel.atomic_output import PathLike
 from hpccov.parallel.failure import together
 from hpccov.parallel.hdf5 import Hyperslab, h5py
-from hpccov.units import suggestion
+from hpccov.units import suggestion, unit_of
 
 BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 NOT_COORDINATE = "_nc4_non_coord_"
@@ -103,6 +103,11 @@ class Source:
             cut = slice(start, start + DECODED_AT_ONCE)
             values.reshape(-1)[cut] = variable.decode(stored.reshape(-1)[cut], dtype)
         return values
+
+    def base_values(self, variable: Variable) -> np.ndarray:
+        """Return a whole variable in the base unit of its kind, if that is known. Collective."""
+        unit = unit_of(variable.text("units"))
+        return self.values(variable.name) * (unit.value if unit else 1)
 
 
 def file_format(path: PathLike) -> str:

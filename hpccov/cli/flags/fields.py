@@ -1,0 +1,56 @@
+"""The flags of the commands that put a model on the grid of a file."""
+
+from argparse import ArgumentParser
+from typing import Any
+
+from hpccov.cli.flags.grid_and_model import add_grid_flags
+from hpccov.cli.flags.hybrid import add_hybrid_flags
+from hpccov.models.schema import METHODS
+
+
+def add_field_flags(parser: ArgumentParser) -> None:
+    """Add what `apply`, `dirac` and `sample` have in common."""
+    add = parser.add_argument
+    add("input", metavar="IN", help="a netCDF or HDF5 file")
+    add("output", metavar="OUT", help="the netCDF-4 file to write")
+    add("--var", action="append", help="a variable; repeat it, or list several with commas")
+    add("--batch", type=int, metavar="N", help="fields at a time (default: 64 MiB a rank)")
+    add_precision_flag(parser)
+    group = parser.add_argument_group("the covariance: --length, or --model")
+    add = group.add_argument
+    add("--length", help="L in exp(-r²/2L²), with a unit: 300km, 4deg, 6cells")
+    add("--vertical-length", metavar="LENGTH", help="100hPa, 500m, 3levels, 0.2lnp or inf")
+    add("--time-length", metavar="LENGTH", help="6h or 2steps")
+    add("--model", metavar="FILE", help="a TOML model, or a saved one")
+    add("--std", metavar="NUMBER|VAR", help="the standard deviation (default: 1)")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--mask", metavar="VAR", help="a variable that is 0 outside the domain")
+    gaps = "see missing points as gaps, and set up only once"
+    add("--no-mask", dest="mask", action="store_const", const=False, help=gaps)
+    add_filter_flags(group)
+    add_hybrid_flags(parser.add_argument_group("a hybrid covariance"))
+    add_grid_flags(parser)
+
+
+def add_template_flags(parser: ArgumentParser) -> None:
+    """Add the flags that give a model its grid."""
+    add = parser.add_argument
+    add("--like", metavar="FILE", help="a file on the grid (default: the model's [grid] file)")
+    add("--var", help="a variable in it (default: the model's [grid] var)")
+    add("--select", metavar="DIM=INDEX,...", help="the fields to take the model and mask from")
+    add_precision_flag(parser)
+    add_grid_flags(parser)
+
+
+def add_filter_flags(group: Any) -> None:
+    """Add the flags that choose how a covariance is computed."""
+    add = group.add_argument
+    add("--method", choices=METHODS, help="the filter (default: line)")
+    add("--order", type=int, choices=range(1, 7), metavar="1..6", help="its order (default: 2)")
+    add("--tolerance", type=float, help="the largest error in the variance")
+
+
+def add_precision_flag(group: Any) -> None:
+    """Add --dtype."""
+    purpose = "the precision of the work and the output (default: float64)"
+    group.add_argument("--dtype", choices=("float32", "float64"), help=purpose)

@@ -1,0 +1,125 @@
+"""A variable of a file for scripts: its grid, this rank's blocks, and results written like it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Unpack
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike, DTypeLike
+
+from hpccov.errors import InputError, float_type, one_of, real_array
+from hpccov.io.fields.axes import GRID_ROLES, Axes, GridKeywords, Hints
+from hpccov.io.fields.field import Field
+from hpccov.io.fields.selection import Selection, choose_variable, parse_selection
+from hpccov.io.formats.source import open_source
+from hpccov.parallel.atomic_output import PathLike
+from hpccov.parallel.failure import communicator
+
+
+class FieldFile:
+    """What `open_field` gives: the variable `name` in `path`, on the Grid `grid`.
+
+    `dims` names the axes of its arrays, and `local_shape` has their sizes on this rank. Other
+    axes come first, then time, the vertical, y and x, whatever their order in the file.
+    """
+
+    def __init__(self, field: Field) -> None:
+        self._field, self.grid, self.hints, self.select = (
+            field,
+            field.grid,
+            field.axes.hints,
+            field.at,
+        )
+        self.path, self.name = field.source.path, field.variable.name
+        free = [dim for dim in field.batch_dims if dim not in field.at]
+        last = {field.axes.dim_if_clear("t"): 1, field.axes.dim_if_clear("z"): 2}
+        self._order = sorted(range(len(free)), key=lambda axis: last.get(free[axis], 0))
+        self._stored_shape = (*(field.variable.sizes[dim] for dim in free), *self.grid.local_shape)
+        self.dims = (*(free[axis] for axis in self._order), *field.dims)
+        self._order += range(len(free), len(self.dims))
+        self.local_shape = tuple(self._stored_shape[axis] for axis in self._order)
+
+    def __repr__(self) -> str:
+        return f"FieldFile({self._field.variable} in {self.path}, dims={self.dims})"
+
+    def read(self, fill: float = np.nan, dtype: DTypeLike = np.float64) -> np.ndarray:
+        """Return this rank's block of every field, with `fill` where it is missing. Collective."""
+        values = self._field.read_at(self._field.layout.places(self.select), float_type(dtype))
+        values[np.isnan(values)] = fill
+        return np.ascontiguousarray(values.reshape(self._stored_shape).transpose(self._order))
+
+    def write(
+        self, path: PathLike, values: ArrayLike, mask: ArrayLike | None = None, **attrs: Any
+    ) -> None:
+        """Write a result as netCDF-4, with the variable's name, axes and coordinates. Collective.
+
+        Parameters
+        ----------
+        path
+            The file to write.
+        values
+            This rank's block, of `local_shape`. It is written as missing where the variable is.
+        mask
+            False at further points to write as missing, such as a covariance's `mask`.
+        attrs
+            Its attributes. `units` is the variable's unless given.
+        """
+        missing = np.isnan(self.read())
+        with self.grid.checking():
+            result = real_array("values", values)
+            if result.shape != self.local_shape:
+                raise InputError(f"values has shape {result.shape}, not {self.local_shape}")
+            if mask is not None:
+                missing |= np.logical_not(mask)
+        self.grid.require_same("the dtype of values", result.dtype.name)
+        stored = np.where(missing, np.nan, result).transpose(np.argsort(self._order))
+        count = len(self._field.layout.places(self.select))
+        units = self._field.variable.text("units")
+        described = {self.name: ({"units": units} if units else {}) | attrs}
+        with self._field.writing(path, described, dtype=result.dtype) as output:
+            output.write(self.name, 0, stored.reshape(count, *self.grid.local_shape))
+
+
+@contextmanager
+def open_field(
+    path: PathLike,
+    var: str | None = None,
+    *,
+    along: str = "yx",
+    select: Selection = None,
+    comm: MPI.Intracomm | None = None,
+    **hints: Unpack[GridKeywords],
+) -> Iterator[FieldFile]:
+    """Open a variable of a netCDF or HDF5 file, for a `with` block. Collective.
+
+    Parameters
+    ----------
+    path, var
+        The file, and a variable in it; needless if it has one field.
+    along
+        The axes of its grid: "yx", "zyx", "tyx" or "tzyx". The horizontal spacing is in metres if
+        the file tells it, and any other is 1.
+    select
+        Indices on other axes, such as "time=0" or {"time": 0}. These axes are dropped.
+    comm
+        The ranks that share the grid; by default all.
+    axes
+        The dimension in any of the roles x, y, z and t: "x=lon,z=lev", or a mapping.
+    coords
+        The two variables that hold latitude and longitude.
+    spacing
+        The horizontal spacing, or that along y and x: metres, or text such as "3km".
+    periodic
+        The axes that wrap: "x", "y", "xy" or "none".
+    levels
+        The variable that holds the vertical coordinate.
+    """
+    given, roles = Hints.from_keywords(**hints), one_of("`along`", along, GRID_ROLES)
+    with open_source(path, communicator(comm)) as source:
+        name = choose_variable(source, var)
+        chosen = parse_selection(Axes(source, source.variable(name), given), select)
+        field = Field(source, name, given, roles, chosen)
+        if cut := [dim for dim in chosen if dim in field.dims]:
+            raise InputError(f"`select` cannot cut {cut[0]}, which is an axis of the grid")
+        yield FieldFile(field)

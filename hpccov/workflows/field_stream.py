@@ -1,0 +1,238 @@
+"""Taking the fields of a file through their covariances, a batch of bounded size at a time."""
+
+import hashlib
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from itertools import groupby
+from math import prod
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import DTypeLike
+
+from hpccov.covariance.static.covariance import Covariance
+from hpccov.errors import warn, whole_number
+from hpccov.io.fields.axes import GridKeywords, Hints
+from hpccov.io.fields.field import Field, write_fields
+from hpccov.io.fields.selection import Names, choose_variables
+from hpccov.io.formats.source import open_source
+from hpccov.models.hybrid import EnsembleKeywords, open_hybrid_recipe
+from hpccov.models.loader import ModelKeywords, Recipe
+from hpccov.parallel.atomic_output import PathLike, check_outputs
+from hpccov.parallel.failure import communicator, together
+from hpccov.parallel.memory import batch_size
+from hpccov.parallel.progress import Progress, Stopwatch
+from hpccov.workflows.field_summary import summarize_work
+
+
+class FieldKeywords(ModelKeywords, EnsembleKeywords, GridKeywords, total=False):
+    """The keywords that `apply_file`, `dirac_file` and `sample_file` share."""
+
+    var: Names
+    batch: int | None
+    dtype: DTypeLike | None
+
+
+@dataclass
+class Batch:
+    """Consecutive fields of one variable that share a covariance."""
+
+    field: Field
+    start: int
+    values: np.ndarray
+    """`(n, *local_shape)`, with 0 at missing points."""
+    missing: np.ndarray | None
+    """Where the fields have no data, or lie outside the covariance's mask."""
+    covariance: Covariance | None
+    """None where the fields are wholly missing."""
+
+
+@contextmanager
+def open_stream(
+    input: PathLike, output: PathLike, comm: MPI.Intracomm | None, **keywords: Any
+) -> Iterator["Stream"]:
+    """Open the fields and the model that `FieldKeywords` name. Collective."""
+    comm, clock = communicator(comm), Stopwatch("read", "setup", "apply", "write")
+    if unknown := keywords.keys() - FieldKeywords.__annotations__.keys():
+        raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
+    var, batch, dtype = (keywords.pop(key, None) for key in ("var", "batch", "dtype"))
+    hints = Hints.from_keywords(**{k: keywords.pop(k, None) for k in GridKeywords.__annotations__})
+    if batch is not None:
+        whole_number("`batch`", batch, 1)
+    with ExitStack() as stack:
+        with clock("read"):
+            source = stack.enter_context(open_source(input, comm))
+        with clock("setup"):
+            recipe = open_hybrid_recipe(comm, stack, hints, dtype, **keywords)
+            check_outputs({"output": output}, [input, *recipe.files()], comm)
+            if hints.levels:
+                source.variable(hints.levels)  # Refuses a name that the file lacks.
+            var = var or (recipe.grid_var if recipe.grid_var in source.variables else None)
+            fields = [recipe.field(source, name) for name in choose_variables(source, var)]
+        yield Stream(fields, recipe, output, batch, clock)
+
+
+class Stream:
+    """Fields on their way through a recipe's covariances to `output`. Collective."""
+
+    def __init__(
+        self,
+        fields: list[Field],
+        recipe: Recipe,
+        output: PathLike,
+        batch: int | None,
+        clock: Stopwatch,
+    ) -> None:
+        self.fields, self._recipe, self._output, self._batch = fields, recipe, output, batch
+        self.comm, self.dtype, self.clock = fields[0].comm, recipe.dtype, clock
+        self._key: Hashable = None
+        self._covariance: Covariance | None = None
+        self._first_summary: dict[str, Any] = {}
+        self._counts = {"covariances": 0, "missing_points": 0, "missing_fields": 0}
+
+    def batch_size(self, field: Field) -> int:
+        """Return how many fields go together. It is the same on all ranks."""
+        return self._batch or batch_size(prod(field.grid.shape) * self.dtype.itemsize, self.comm)
+
+    def apply(self, batch: Batch, values: np.ndarray) -> np.ndarray:
+        """Return `values` with the batch's covariance applied to them in place."""
+        if batch.covariance is not None:
+            with self.clock("apply"):
+                batch.covariance.apply(values, out=values, check=False)
+        return values
+
+    @contextmanager
+    def writing(
+        self, describe: Callable[[Field], dict[str, Any]], members: int | None = None
+    ) -> Iterator[Callable[[Batch, int, np.ndarray], None]]:
+        """Open the output, and yield `write(batch, first, result)`, which restores the gaps."""
+        variables = {field.variable.name: (field, describe(field)) for field in self.fields}
+        record = {"hpccov_model": self._recipe.text} if self._recipe.text else {}
+        opened = write_fields(
+            self._output, variables, members=members, dtype=self.dtype, attrs=record
+        )
+        with ExitStack() as stack:
+            with self.clock("write"):
+                output = stack.enter_context(opened)
+
+            def write(batch: Batch, first: int, result: np.ndarray) -> None:
+                with self.clock("write"):
+                    if batch.missing is not None:
+                        np.copyto(result, np.nan, where=batch.missing)
+                    local = batch.field.grid.local_shape
+                    fields = result.reshape(prod(result.shape[: -len(local)]), *local)
+                    output.write(batch.field.variable.name, first, fields)
+
+            yield write
+            with self.clock("write"):
+                stack.close()
+
+    def batches(self) -> Iterator[Batch]:
+        """Yield every field once, setting up each distinct covariance once.
+
+        Fields that need another covariance than the first wait their turn and are read again,
+        so that only one is ever in memory.
+        """
+        waiting: dict[Hashable, list[tuple[Field, int, int]]] = {}
+        progress, done = Progress(), 0
+        total = sum(field.layout.count for field in self.fields)
+
+        def take(field: Field, start: int, stop: int, again: bool) -> Iterator[Batch]:
+            nonlocal done
+            values, missing, keys = self._read(field, start, stop, again)
+            first = 0
+            for key, run in groupby(keys):
+                cut = slice(first, first := first + len(list(run)))
+                gaps = None if missing is None else missing[cut]
+                if key is None or again or self._covariance is None or key == self._key:
+                    self._prepare(key, field, start + cut.start, gaps)
+                    covariance = None if key is None else self._covariance
+                    if covariance is not None and covariance.mask is not None:
+                        outside = np.broadcast_to(~covariance.mask, values[cut].shape)
+                        gaps = outside if gaps is None else gaps | outside
+                    batch = Batch(field, start + cut.start, values[cut], gaps, covariance)
+                    yield batch
+                    # The caller's loop would keep these alive beside the next ones.
+                    del batch.values, batch.covariance, covariance
+                    done += cut.stop - cut.start
+                    progress("fields", done, total)
+                else:
+                    waiting.setdefault(key, []).append((field, start + cut.start, start + cut.stop))
+
+        for field in self.fields:
+            count, size = field.layout.count, self.batch_size(field)
+            for start in range(0, count, size):
+                yield from take(field, start, min(start + size, count), again=False)
+        for runs in waiting.values():
+            for field, start, stop in runs:
+                yield from take(field, start, stop, again=True)
+
+    def _prepare(self, key: Hashable, field: Field, number: int, gaps: np.ndarray | None) -> None:
+        if key is None or key == self._key:
+            return
+        with self.clock("setup"):
+            self._key, self._covariance = key, None
+            present = None
+            if self._recipe.masks_missing_points:
+                present = np.ones(field.grid.local_shape, bool) if gaps is None else ~gaps[0]
+            self._covariance = self._recipe.covariance(field, number, present)
+        self._counts["covariances"] += 1
+        self._first_summary = self._first_summary or self._covariance.summary()
+
+    def _read(
+        self, field: Field, start: int, stop: int, again: bool
+    ) -> tuple[np.ndarray, np.ndarray | None, list[Hashable]]:
+        with self.clock("read"):
+            values = field.read(start, stop, self.dtype)
+            with together(self.comm):
+                missing = _missing_points(field, start, values)
+            marks = np.zeros((2, stop - start), np.int64)
+            if missing is not None:
+                np.copyto(values, 0, where=missing)
+                marks[0] = missing.sum(axis=tuple(range(1, missing.ndim)))
+                for number in np.flatnonzero(marks[0]):
+                    data = np.packbits(missing[number]).tobytes() + str(self.comm.rank).encode()
+                    marks[1, number] = int.from_bytes(hashlib.sha256(data).digest()[:5])
+            self.comm.Allreduce(MPI.IN_PLACE, marks)
+        empty = marks[0] == prod(field.grid.shape)
+        if not again:
+            self._counts["missing_points"] += int(marks[0].sum())
+            self._counts["missing_fields"] += int(empty.sum())
+        masks = marks.T.tolist() if self._recipe.masks_missing_points else [[]] * len(empty)
+        with self.clock("setup"):
+            keys: list[Hashable] = [
+                None if empty[n] else (self._recipe.key(field, start + n), *masks[n])
+                for n in range(stop - start)
+            ]
+        return values, missing, keys
+
+    def summary(self, **more: Any) -> dict[str, Any]:
+        """Return the summary that these commands share, with `more`."""
+        first = self.fields[0]
+        if empty := self._counts["missing_fields"]:
+            warn(f"{empty} of the fields hold no data, and stay missing")
+        results = {
+            "variables": [field.variable.name for field in self.fields],
+            "batch": dict(zip(first.batch_dims, first.batch_shape, strict=True)),
+            "fields": sum(field.layout.count for field in self.fields),
+            **self._counts,
+            "covariance": self._first_summary,
+            "dtype": self.dtype.name,
+        }
+        return summarize_work(self._output, first, self.clock, **results, **more)
+
+
+def _missing_points(field: Field, start: int, values: np.ndarray) -> np.ndarray | None:
+    with np.errstate(over="ignore", invalid="ignore"):
+        if np.isfinite(values.sum()):
+            return None
+    if (infinite := np.isinf(values)).any():
+        number, *local = np.unravel_index(np.argmax(infinite), values.shape)
+        at = field.layout.batch_index(start + int(number))
+        for dim, index, cut in zip(field.dims, local, field.grid.local_slices, strict=True):
+            at[str(dim)] = int(index) + cut.start
+        place = tuple(at[dim] for dim in field.variable.dims)
+        raise field.axes.error(f"is not finite ({values[infinite][0]}) at index {place}")
+    return np.isnan(values)

@@ -1,0 +1,36 @@
+"""How the gridded commands describe their work: in summaries, and in a result's attributes."""
+
+import os
+from typing import Any
+
+from hpccov.grid.coefficients import allreduce_max
+from hpccov.io.fields.field import Field
+from hpccov.parallel.atomic_output import PathLike
+from hpccov.parallel.progress import Stopwatch
+
+
+def summarize_work(
+    output: PathLike, field: Field, clock: Stopwatch, /, **results: Any
+) -> dict[str, Any]:
+    """Return a summary: how the grid was understood, the `results`, and the cost. Collective."""
+    axes = list(zip(field.dims, field.grid.shape, field.grid.periodic, strict=True))
+    summary: dict[str, Any] = {
+        "output": os.fspath(output),
+        "grid": {dim: size for dim, size, _ in axes if dim is not None},
+        "periodic": [dim for dim, _, wraps in axes if wraps],
+    }
+    if field.plane.origin:
+        summary["spacing_km"] = {"from": field.plane.origin}
+        for role in "yx":
+            steps = field.spacing(role, "distance") / 1000
+            ends = allreduce_max(field.grid, [(-steps).max(initial=-1e99), steps.max(initial=0)])
+            summary["spacing_km"][role] = [float(f"{abs(end):.4g}") for end in ends]
+    return summary | results | {"ranks": field.comm.size, "seconds": clock.seconds(field.comm)}
+
+
+def describe_result(field: Field, what: str, keep_units: bool = True) -> dict[str, Any]:
+    """Return the attributes of a result: few of the input's stay true of it."""
+    variable = field.variable
+    names = (variable.text(key) for key in ("long_name", "description", "standard_name"))
+    units = {"units": variable.text("units")} if keep_units and variable.text("units") else {}
+    return {"long_name": f"{what} {next(filter(None, names), variable.name)}", **units}

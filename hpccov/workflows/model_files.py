@@ -1,0 +1,202 @@
+"""Models in files: set up on a grid and then returned, saved or tested."""
+
+import os
+from contextlib import ExitStack
+from dataclasses import asdict
+from math import prod
+from typing import Any, Unpack
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import DTypeLike
+
+from hpccov.covariance.diagnostics import check_covariance
+from hpccov.covariance.static.covariance import Covariance
+from hpccov.errors import InputError
+from hpccov.grid.grid import Grid, require_grid
+from hpccov.io.fields.axes import GridKeywords, Hints
+from hpccov.io.fields.field import Field
+from hpccov.io.fields.opened import FieldFile
+from hpccov.io.fields.selection import Selection, choose_variable, parse_selection
+from hpccov.io.formats.source import open_source
+from hpccov.models.loader import ModelRecipe, SavedRecipe, open_recipe
+from hpccov.parallel.atomic_output import PathLike, check_outputs
+from hpccov.parallel.failure import communicator
+from hpccov.parallel.memory import batch_size
+from hpccov.parallel.progress import Stopwatch
+from hpccov.workflows.field_summary import summarize_work
+
+
+def load_model(
+    path: PathLike,
+    like: PathLike | FieldFile | None = None,
+    var: str | None = None,
+    *,
+    grid: Grid | None = None,
+    select: Selection = None,
+    dtype: DTypeLike | None = None,
+    comm: MPI.Intracomm | None = None,
+    **hints: Unpack[GridKeywords],
+) -> Covariance:
+    """Return the covariance of a TOML model or a saved one. Collective.
+
+    A saved model needs no grid, and is refused if it was built for another than the one given.
+
+    Parameters
+    ----------
+    path
+        The model.
+    like, var
+        A file and a variable in it, by default those of the model's [grid] table. Or `like` is
+        what `open_field` gave. The mask holds the points at which any of its fields has data.
+    grid
+        A Grid in place of `like`, for a model that takes no field from a file. Its spacing is in
+        metres, and in seconds along time.
+    select
+        Indices, such as "time=0" or {"time": 0}, at which to take the model's fields and mask.
+    dtype
+        float32 or float64; by default float64, or a saved model's own.
+    comm
+        The ranks that take part; by default all, or those of the grid or the open field.
+    axes, coords, spacing, periodic, levels
+        What the file leaves in doubt, as for `open_field`.
+    """
+    given, opened = Hints.from_keywords(**hints), like if isinstance(like, FieldFile) else None
+    if grid is not None:
+        require_grid(grid)
+        _refuse_given("cannot go with `grid`", like=like, var=var, select=select, **hints)
+    if opened:
+        _refuse_given("cannot change an open field", var=var, select=select, **hints)
+        given, like, var, select = opened.hints, opened.path, opened.name, opened.select
+    owner = opened.grid if opened else grid
+    if owner is not None and comm not in (None, owner.comm):
+        raise InputError("`comm` is not the grid's own")
+    with ExitStack() as stack:
+        comm = communicator(comm) if owner is None else owner.comm
+        recipe = open_recipe(comm, stack, model=path, hints=given, dtype=dtype, grid=grid)
+        if isinstance(recipe, ModelRecipe) and grid is not None:
+            return recipe.on_grid(grid)
+        if isinstance(recipe, SavedRecipe) and like is None:
+            _refuse_given("needs `like`, as the model is saved", var=var, select=select, **hints)
+            return recipe.saved
+        if not opened:
+            _refuse_idle_keywords(recipe, select, given)
+        field, covariance = _set_up(recipe, like, var, select, comm, stack)
+        if opened and opened.dims[-len(field.dims) :] != field.dims:
+            raise InputError(f'{path} needs the field opened with `along="{field.roles}"`')
+        return covariance
+
+
+def build_model(
+    model: PathLike,
+    output: PathLike,
+    *,
+    like: PathLike | None = None,
+    var: str | None = None,
+    select: Selection = None,
+    dtype: DTypeLike | None = None,
+    comm: MPI.Intracomm | None = None,
+    **hints: Unpack[GridKeywords],
+) -> dict[str, Any]:
+    """Set a TOML model up on a grid and save it; return a summary. Collective.
+
+    Parameters
+    ----------
+    model, output
+        The TOML file, and the HDF5 file to write.
+    like, var, select, dtype, comm, axes, coords, spacing, periodic, levels
+        As for `load_model`.
+    """
+    comm, clock, given = (
+        communicator(comm),
+        Stopwatch("setup", "write"),
+        Hints.from_keywords(**hints),
+    )
+    with ExitStack() as stack:
+        with clock("setup"):
+            recipe = open_recipe(comm, stack, model=model, hints=given, dtype=dtype)
+            if not isinstance(recipe, ModelRecipe):
+                raise InputError(f"{model} is built already; build takes a TOML model")
+            check_outputs({"output": output}, [like, *recipe.files()], comm)
+            _refuse_idle_keywords(recipe, select, given)
+            field, covariance = _set_up(recipe, like, var, select, comm, stack)
+        notes = field.notes() | {"model": recipe.text, "hints": asdict(recipe.model.hints)}
+        with clock("write"):
+            covariance.save(output, notes=notes)
+        return summarize_work(output, field, clock, covariance=covariance.summary())
+
+
+def check_model(
+    model: PathLike, *, comm: MPI.Intracomm | None = None, **keywords: Any
+) -> dict[str, Any]:
+    """Return `check_covariance` of a model in a file, with its settings. Collective.
+
+    Parameters
+    ----------
+    model
+        A saved model, or a TOML one.
+    like, var, grid, select, dtype, comm, axes, coords, spacing, periodic, levels
+        As for `load_model`.
+    """
+    covariance = load_model(model, comm=comm, **keywords)
+    described = {"model": os.fspath(model), "covariance": covariance.summary()}
+    return described | check_covariance(covariance)
+
+
+def _refuse_given(reason: str, **keywords: Any) -> None:
+    for key, value in keywords.items():
+        if value is not None:
+            raise InputError(f"`{key}` {reason}")
+
+
+def _refuse_idle_keywords(
+    recipe: ModelRecipe | SavedRecipe, select: Selection, hints: Hints
+) -> None:
+    if isinstance(recipe, SavedRecipe):
+        _refuse_given("cannot change a saved model", select=select, levels=hints.levels)
+    elif not recipe.model.needs_levels():
+        _refuse_given("serves only a vertical length in its unit", levels=hints.levels)
+
+
+def _set_up(
+    recipe: ModelRecipe | SavedRecipe,
+    like: Any,
+    var: str | None,
+    select: Selection,
+    comm: MPI.Intracomm,
+    stack: ExitStack,
+) -> tuple[Field, Covariance]:
+    """Return the variable that gives a model its grid, and one covariance for all its fields."""
+    if (path := like or recipe.grid_file) is None:
+        raise InputError(
+            f"{recipe.path} names no grid: give `like='FILE'` and `var='NAME'`, "
+            "or a [grid] table with file and var"
+        )
+    source = stack.enter_context(open_source(path, comm))
+    field = recipe.field(source, choose_variable(source, var or recipe.grid_var))
+    chosen = parse_selection(field.axes, select)
+    if cut := [dim for dim in chosen if dim in field.dims]:
+        raise InputError(f"`select` cannot cut {cut[0]}, along which the covariance acts")
+    if isinstance(recipe, SavedRecipe):
+        return field, recipe.saved
+    if varying := [dim for dim in recipe.varying_dims(field) if dim not in chosen]:
+        raise InputError(
+            f"the fields of {recipe.path} change along {varying[0]}, which is no axis of the "
+            f"covariance; pick one with `select='{varying[0]}=0'`, or with "
+            f"select = {{ {varying[0]} = 0 }} beside each"
+        )
+    present = _find_domain(field, chosen) if recipe.model.mask is True else None
+    return field, recipe.covariance(field, field.layout.number_at(chosen), present)
+
+
+def _find_domain(field: Field, chosen: dict[str, int]) -> np.ndarray:
+    """Return where any of the chosen fields has data."""
+    present, places = np.zeros(field.grid.local_shape, bool), field.layout.places(chosen)
+    size = batch_size(8 * prod(field.grid.shape), field.comm)
+    for start in range(0, len(places), size):
+        present |= ~np.isnan(field.read_at(places[start : start + size])).all(axis=0)
+        if not field.comm.allreduce(int((~present).sum())):
+            break
+    if not field.comm.allreduce(int(present.sum())):
+        raise field.axes.error("holds no data")
+    return present
