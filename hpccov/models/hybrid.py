@@ -164,8 +164,11 @@ class EnsemblePart:
         members = ensemble.read(0, count, {dim: at[dim] for dim in free})
         if mask is not None:
             np.copyto(members, np.nan, where=~mask)
-        own = self.field(self.source, field.variable.name)
-        return EnsembleCovariance(members, localization or self._last.covariance(own, at, None))
+        if localization is None:
+            localization = self._last.covariance(
+                self.field(self.source, field.variable.name), at, None
+            )
+        return EnsembleCovariance(members, localization)
 
     def hybrid(self, static: Covariance, ensemble: EnsembleCovariance) -> HybridCovariance:
         return HybridCovariance(static, ensemble, (1 - self.weight, self.weight))

@@ -212,8 +212,10 @@ class SavedRecipe(Recipe):
             wraps = "".join(r for r, wrap in zip("yx", grid.periodic[-2:], strict=True) if wrap)
             hints = replace(hints, periodic=hints.periodic or wraps or "none")
         field = Field(source, name, hints, roles)
-        theirs = {"shape": list(grid.shape), **self._grid}
-        if difference := grid_difference(field.notes()["grid"], theirs):
+        ours, theirs = field.notes()["grid"], {"shape": list(grid.shape), **self._grid}
+        if hints.spacing and not np.isclose(ours["cell"], theirs.get("cell", ours["cell"]), 0.01):
+            raise InputError(f"`spacing` cannot change the saved model {self.path}; build it again")
+        if difference := grid_difference(ours, theirs):
             raise InputError(
                 f"{self.path} was built for another grid than that of {field.variable} "
                 f"in {source.path}: {difference}"
