@@ -9,14 +9,13 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import DTypeLike
 
-from hpccov.cli.flags.hybrid import add_hybrid_flags
 from hpccov.covariance.ensemble.hybrid import HybridCovariance
 from hpccov.covariance.ensemble.localized import EnsembleCovariance
 from hpccov.covariance.static.covariance import Covariance
 from hpccov.errors import InputError
 from hpccov.io.fields import ensemble as ensembles
 from hpccov.io.fields.auxiliary_fields import grid_difference
-from hpccov.io.fields.axes import Axes, GridKeywords, Hints, spell_length
+from hpccov.io.fields.axes import Axes, Hints, spell_length
 from hpccov.io.fields.field import Field
 from hpccov.io.formats.source import Source, open_source
 from hpccov.models.loader import LENGTH_KEYWORDS, FilterKeywords, Recipe, open_recipe
@@ -28,9 +27,6 @@ from hpccov.units import parse_length
 
 # The members as read, their deviations, and the fields that go through the localization.
 _BYTES_A_VALUE = 32
-
-
-add_arguments = add_hybrid_flags
 
 
 class EnsembleKeywords(TypedDict, total=False):
@@ -115,15 +111,6 @@ class EnsemblePart:
         self.inputs = [*self.paths, *self.recipe.files()]
         self.source = stack.enter_context(open_source(self.paths[0], comm))
         self._last = _LastSetUp(self.recipe)
-
-    @staticmethod
-    def of(args: Any, comm: MPI.Intracomm, stack: ExitStack) -> "EnsemblePart | None":
-        hints = Hints.from_keywords(**{k: getattr(args, k) for k in GridKeywords.__annotations__})
-        own = {k: getattr(args, k) for k in EnsembleKeywords.__annotations__}
-        static = bool(args.length or args.model)
-        return open_ensemble_part(
-            comm, stack, has_static=static, hints=hints, dtype=args.dtype, **own
-        )
 
     def field(self, source: Source, name: str) -> Field:
         """Return a variable on the axes along which the localization acts."""

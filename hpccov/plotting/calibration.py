@@ -22,13 +22,6 @@ def horizontal_unit(field: Field) -> tuple[str, float]:
     return ("km", 1e3) if field.plane.origin else ("cells", 1.0)
 
 
-map_of = draw_field
-
-
-def strides(grid: Any) -> list[slice]:
-    return shown_slices(grid.shape)
-
-
 def draw_calibration(path: PathLike, found: Calibration, field: Field) -> None:
     """Draw the middle level, and save the picture from rank 0. Collective."""
     grid, cuts = field.grid, shown_slices(field.grid.shape)

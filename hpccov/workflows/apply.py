@@ -12,7 +12,6 @@ from hpccov.errors import InputError, warn, whole_number
 from hpccov.grid.point_values import make_impulses
 from hpccov.io.fields.field import Field
 from hpccov.io.fields.locate import Point, locate
-from hpccov.io.fields.selection import choose_variables
 from hpccov.parallel.atomic_output import PathLike
 from hpccov.workflows.field_stream import Batch, FieldKeywords, open_stream
 from hpccov.workflows.field_summary import describe_result
@@ -180,6 +179,3 @@ def _draw(batch: Batch, before: int, seed: int, members: range) -> np.ndarray:
             first = (before + batch.start + number) * MOST_MEMBERS + members.start
             drawn[:, number] = batch.covariance.sample(len(members), seed=seed, first=first)
     return drawn
-
-
-chosen_variables = choose_variables

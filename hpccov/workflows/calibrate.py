@@ -15,7 +15,7 @@ from hpccov.errors import InputError, float_type, warn
 from hpccov.io.fields.axes import Axes, GridKeywords, Hints, spell_length
 from hpccov.io.fields.ensemble import Ensemble, expand_patterns, member_dim
 from hpccov.io.fields.field import Field
-from hpccov.io.fields.selection import Selection, choose_variable, parse_selection
+from hpccov.io.fields.selection import Selection, choose_variable, parse_selection, refuse_cuts
 from hpccov.io.formats.source import open_source
 from hpccov.parallel.atomic_output import PathLike, check_outputs
 from hpccov.parallel.failure import communicator, together
@@ -135,8 +135,7 @@ def _open_members(
     axes: Axes, paths: list[str], named: str | None, chosen: dict[str, int]
 ) -> Ensemble:
     dim, level = member_dim(axes, named, len(paths)), axes.dim_if_clear("z")
-    if dim in chosen:
-        raise InputError(f"`select` cannot cut {dim}, along which the members lie")
+    refuse_cuts(chosen, [dim], "along which the members lie")
     layered = level not in (None, dim, *chosen) and axes.variable.sizes[str(level)] > 1
     field = Field(axes.source, axes.variable.name, axes.hints, "zyx" if layered else "yx", chosen)
     return Ensemble(field, dim, paths[1:])

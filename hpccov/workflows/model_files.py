@@ -17,7 +17,7 @@ from hpccov.grid.grid import Grid, require_grid
 from hpccov.io.fields.axes import GridKeywords, Hints
 from hpccov.io.fields.field import Field
 from hpccov.io.fields.opened import FieldFile
-from hpccov.io.fields.selection import Selection, choose_variable, parse_selection
+from hpccov.io.fields.selection import Selection, choose_variable, parse_selection, refuse_cuts
 from hpccov.io.formats.source import open_source
 from hpccov.models.loader import ModelRecipe, SavedRecipe, open_recipe
 from hpccov.parallel.atomic_output import PathLike, check_outputs
@@ -175,8 +175,7 @@ def _set_up(
     source = stack.enter_context(open_source(path, comm))
     field = recipe.field(source, choose_variable(source, var or recipe.grid_var))
     chosen = parse_selection(field.axes, select)
-    if cut := [dim for dim in chosen if dim in field.dims]:
-        raise InputError(f"`select` cannot cut {cut[0]}, along which the covariance acts")
+    refuse_cuts(chosen, field.dims)
     if isinstance(recipe, SavedRecipe):
         return field, recipe.saved
     if varying := [dim for dim in recipe.varying_dims(field) if dim not in chosen]:

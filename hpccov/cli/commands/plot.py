@@ -4,7 +4,6 @@ from argparse import ArgumentParser
 
 from hpccov.cli.flags.forwarding import forward_flags
 from hpccov.cli.flags.grid_and_model import add_grid_flags
-from hpccov.plotting import maps
 from hpccov.workflows.plot import plot_file
 
 run = forward_flags(plot_file)
@@ -18,6 +17,3 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--picture", "--plot", "--output", "-o", help=formats)
     add("--select", metavar="DIM=INDEX,...", help="the slice (default: the first, or dirac's)")
     add_grid_flags(parser)
-
-
-save, MOST_POINTS = maps.save_figure, maps.MOST_POINTS

@@ -12,7 +12,6 @@ from hpccov.errors import InputError
 from hpccov.io.fields.auxiliary_fields import grid_difference
 from hpccov.io.fields.axes import Axes
 from hpccov.io.fields.field import Field
-from hpccov.io.fields.selection import parse_selection
 from hpccov.io.formats.source import open_source
 from hpccov.parallel.atomic_output import PathLike
 
@@ -48,9 +47,6 @@ def member_dim(axes: Axes, named: str | None, files: int) -> str | None:
             "has no axis of members or times: name it with `member_axis`, or give one file a member"
         )
     return None
-
-
-selection = parse_selection
 
 
 def number_at(field: Field, at: Mapping[str, int]) -> int:

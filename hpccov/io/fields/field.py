@@ -18,6 +18,7 @@ from hpccov.io.fields.alignment import matched_dims, read_matched
 from hpccov.io.fields.axes import ROLE_NAMES, Axes, Hints, base_name
 from hpccov.io.fields.axis_order import AxisOrder, Output, companions
 from hpccov.io.fields.horizontal import Pair, Plane, Tile
+from hpccov.io.fields.selection import refuse_cuts
 from hpccov.io.formats import netcdf_writer as netcdf
 from hpccov.io.formats.source import Source
 from hpccov.io.formats.variable import Variable
@@ -50,6 +51,7 @@ class Field:
         self.variable = source.variable(name)
         self.axes = Axes(source, self.variable, hints or Hints())
         self.dims = tuple(self.axes.dim(role) for role in axes)
+        refuse_cuts(self.at, self.dims)
         sizes = self.variable.sizes
         points = prod(sizes.get(str(dim), 1) for dim in self.dims)
         needed = _LEAST_BYTES_A_POINT * points / self.comm.size

@@ -119,7 +119,4 @@ def open_field(
     with open_source(path, communicator(comm)) as source:
         name = choose_variable(source, var)
         chosen = parse_selection(Axes(source, source.variable(name), given), select)
-        field = Field(source, name, given, roles, chosen)
-        if cut := [dim for dim in chosen if dim in field.dims]:
-            raise InputError(f"`select` cannot cut {cut[0]}, which is an axis of the grid")
-        yield FieldFile(field)
+        yield FieldFile(Field(source, name, given, roles, chosen))

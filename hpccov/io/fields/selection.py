@@ -1,6 +1,6 @@
 """Which variables of a file, and which of their fields, the user has chosen."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 
 from hpccov.errors import InputError
 from hpccov.io.fields.axes import Axes, parse_pairs
@@ -16,13 +16,20 @@ def parse_selection(axes: Axes, select: Selection) -> dict[str, int]:
     for name, index in parse_pairs(select, "`select`", "time=0,level=3").items():
         dim = axes.dimension(name)
         size = axes.variable.sizes[dim]
-        if dim in (axes.y, axes.x):
-            raise InputError(f"`select` cannot cut {dim}, which is a horizontal axis")
+        refuse_cuts([dim], (axes.y, axes.x), "which is a horizontal axis")
         if not (index.isdecimal() and int(index) < size):
             raise InputError(f"`select` {name} takes an index from 0 to {size - 1}, not {index}")
         if chosen.setdefault(dim, int(index)) != int(index):
             raise InputError(f"`select` gives {dim} two indices")
     return chosen
+
+
+def refuse_cuts(
+    chosen: Iterable[str], kept: Container[str | None], why: str = "along which the covariance acts"
+) -> None:
+    """Refuse a selection on any of the dimensions that must be `kept` whole."""
+    if cut := [dim for dim in chosen if dim in kept]:
+        raise InputError(f"`select` cannot cut {cut[0]}, {why}")
 
 
 def choose_variables(source: Source, names: Names) -> list[str]:
