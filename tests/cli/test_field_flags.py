@@ -154,9 +154,9 @@ def test_flags_that_need_another(flags, words, effect):
 
 
 def test_the_tolerance_changes_the_numbers_where_the_variance_must_be_probed():
-    y, x = np.indices((50, 60))
+    y, x = np.indices((130, 150)) / 2.5
     places = {"lat": ("y x", y * (1 + x / 200)), "lon": ("y x", x * (1 + y / 200))}
-    write("wide.nc", places | {"t": ("member y x", stationary(6, (50, 60), 3.0))})
+    write("wide.nc", places | {"t": ("member y x", stationary(6, (130, 150), 3.0))})
     for line in (
         "apply wide.nc out.nc --length 300km",
         "apply wide.nc out.nc --ensemble wide.nc --localization 300km",
@@ -213,7 +213,7 @@ CALIBRATE_FLAGS = {
 }
 
 
-@pytest.mark.parametrize(("mode", "name"), enumerate(["runs.nc", "flat.nc"]))
+@pytest.mark.parametrize(("mode", "name"), [(0, "runs.nc"), (1, "flat.nc")])
 def test_calibrate(mode, name):
     walk("calibrate", f"calibrate {name} out.h5 --var t --plot none", CALIBRATE_FLAGS, mode)
 
