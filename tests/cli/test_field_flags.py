@@ -156,11 +156,11 @@ def test_flags_that_need_another(flags, words, effect):
 def test_the_tolerance_changes_the_numbers_where_the_variance_must_be_probed():
     y, x = np.indices((130, 150)) / 2.5
     places = {"lat": ("y x", y * (1 + x / 200)), "lon": ("y x", x * (1 + y / 200))}
-    write("wide.nc", places | {"t": ("member y x", stationary(6, (130, 150), 3.0))})
+    write("wide.nc", places | {"t": ("member y x", stationary(6, (130, 150), 1.5))})
     for line in (
         "apply wide.nc out.nc --length 300km",
         "apply wide.nc out.nc --ensemble wide.nc --localization 300km",
-        "calibrate wide.nc out.h5 --picture none",
+        "calibrate wide.nc out.h5 --picture none --tail 0 --smoothing 3cells --order 6",
     ):
         assert effect_of(line, "--tolerance 0.3") == "files", line
 

@@ -126,7 +126,17 @@ def test_an_ensemble_keeps_to_the_inputs_mask(static):
 
 
 Y, X = np.meshgrid(10e3 * np.arange(41), 4e3 * np.arange(81), indexing="ij")
-NORTH, EAST = (part / DEGREE for part in (0.8 * Y + 0.6 * X - 260e3, 0.8 * X - 0.6 * Y))
+
+
+def turned_at_50_north():
+    """Degrees of those points on a tangent plane, with x turned 37° towards the north."""
+    up, right = (0.8 * Y + 0.6 * X - 260e3) / 6371e3, (0.8 * X - 0.6 * Y) / 6371e3
+    sine, cosine = np.sin(np.radians(50)), np.cos(np.radians(50))
+    outward, polar = cosine - sine * up, sine + cosine * up
+    return np.degrees([np.arctan2(polar, np.hypot(outward, right)), np.arctan2(right, outward)])
+
+
+NORTH, EAST = turned_at_50_north()
 OBLONG_CELLS = {
     "spacing": ({}, ("--spacing", "10km,4km")),
     "toml": ({}, ("--model", "spaced.toml")),
