@@ -45,7 +45,7 @@ def draw_demo(path: Path, name: str, points: list[tuple[int, int, int]], picture
         filled = panels[key].contourf(x, y, values, **style)
         panels[key].set(aspect=1, xlabel="x (km)", ylabel="y (km)")
         panels[key].set_title(title, fontsize=11)
-        figure.colorbar(filled, label=label, shrink=0.7, format="%.1f")
+        figure.colorbar(filled, label=label, shrink=0.7, format="%.2f")
     panels["b"].contour(x, y, smoothed, 14, colors="0.45", linewidths=0.5)
     panels["b"].plot([x[p[2]] for p in points], [y[p[1]] for p in points], "+", color="orange")
     panels["b"].axhline(y[row], color="k", linestyle="--", linewidth=0.7)

@@ -56,7 +56,9 @@ def frame_plane(panel: Any, plane: Plane, tile: Tile) -> tuple[np.ndarray, np.nd
     """Label a map of a file's grid, and return the tile's x and y on it. Collective."""
     if steps := plane.axes.hints.spacing:
         panel.set(xlabel="x (km)", ylabel="y (km)", aspect=1)
-        y, x = (np.arange(plane.shape[a])[tile[a]] * steps[a] / 1000 for a in (0, 1))
+        # Counted from the low end of each coordinate, so that north stays at the top.
+        counts = [np.arange(n)[::sign] for n, sign in zip(plane.shape, plane.signs, strict=True)]
+        y, x = (counts[axis][tile[axis]] * steps[axis] / 1000 for axis in (0, 1))
         return x, y
     place = plane.lat_lon(tile)
     if place is not None and np.isfinite(place).all():

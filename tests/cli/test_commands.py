@@ -67,6 +67,8 @@ def test_check_passes_a_sound_model_and_fails_spoilt_ones(monkeypatch):
     succeed("build", "flat.toml", "model.h5")
     summary = succeed("check", "model.h5")
     assert [summary[test]["passed"] for test in ("adjoint", "variance", "width")] == [True] * 3
+    errors = [summary[test]["error"] for test in ("adjoint", "variance", "width")]
+    np.testing.assert_array_less(errors, [1e-12, 1e-3, 0.03])
     load = Covariance.load
     spoilers = {
         "variance": lambda B: setattr(B, "std", 1.01 * B.std),
