@@ -27,7 +27,9 @@ def draw_smoothing(
 ) -> None:
     """Draw on rank 0. A grid comes with this rank's coordinates and then its field. Collective."""
     mesh = None
-    if gridded and gridded[0].ndim <= 2:
+    if gridded and gridded[0].ndim == 1:
+        mesh = gridded[0].gather(np.stack(gridded[1]))
+    elif gridded and gridded[0].ndim == 2:
         mesh = np.array([maps.thin_field(gridded[0], block) for block in gridded[1]])
     with together(comm):
         if comm.rank == 0:
@@ -52,7 +54,7 @@ def _maps(
     figure: Figure, found: Observations, smoothed: np.ndarray, mesh: Mesh | None, label: str
 ) -> None:
     shown = slice(None, None, -(-len(smoothed) // _MOST_DOTS))
-    y, x = found.positions[shown, -2:].T
+    (y, x), names = found.positions[shown, -2:].T, found.position_names
     if found.geographic:
         west, east = longitude_span(x)
         x = maps.shift_longitudes(
@@ -66,9 +68,7 @@ def _maps(
         panels, (found.values, smoothed), ("observed", "smoothed"), strict=True
     ):
         dots = panel.scatter(x, y, size, values[shown], linewidths=0, zorder=2, **colours)
-        panel.set(
-            title=title, xlabel=found.position_names[-1], ylabel=found.position_names[-2], aspect=1
-        )
+        panel.set(title=title, xlabel=names[-1], ylabel=names[-2], aspect=1)
         if found.geographic:
             maps.frame_in_degrees(panel, y)
         panel.label_outer()

@@ -19,6 +19,7 @@ from hpccov.io.observations.options import KEYWORDS, as_text, refuse_unknown
 
 LAID_GRID = ("resolution", "extent", "vertical_resolution")
 FILE_GRID = ("var", *GridKeywords.__annotations__)
+ANY_GRID = (*LAID_GRID, "like", *FILE_GRID)
 _ALIASES = {"plot": "picture", "max_iterations": "iterations"}
 
 
@@ -54,10 +55,10 @@ class Options:
 
 
 def _read(name: str, value: Any, kind: Any) -> Any:
+    if isinstance(value, bool | np.bool_) != (kind is bool):
+        raise InputError(f"{name} {'must' if kind is bool else 'cannot'} be True or False")
     if kind == str | None:
         return os.fspath(value) if isinstance(value, os.PathLike) else as_text(value)
-    if kind is bool and not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} is True or False, not {value!r}")
     try:
         if kind in (int, int | None):
             return whole_number(name, int(value) if isinstance(value, str) else value, 0)

@@ -1,8 +1,9 @@
 """From observations to a grid, in memory or in a file, and the score of a method."""
 
+import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -11,12 +12,7 @@ from hpccov.errors import one_of, whole_number
 from hpccov.io.observations.opening import load_observations
 from hpccov.parallel.atomic_output import PathLike
 from hpccov.parallel.failure import communicator, together
-from hpccov.workflows.analysis_options import (
-    FILE_GRID,
-    LAID_GRID,
-    VariationalOptions,
-    WeightedOptions,
-)
+from hpccov.workflows.analysis_options import ANY_GRID, VariationalOptions, WeightedOptions
 from hpccov.workflows.output_grid import GriddedAnalysis
 from hpccov.workflows.variational_analysis import VariationalAnalysis
 from hpccov.workflows.weighted_analysis import RESPONSE_KEYWORDS, SCHEMES, WeightedAnalysis
@@ -104,9 +100,8 @@ def analyze_file(
     output
         The netCDF file to write.
     """
-    return _analyze_to(output, observations, method, comm, keywords).summary | {
-        "output": str(output)
-    }
+    result = _analyze_to(path := os.fspath(output), observations, method, comm, keywords)
+    return result.summary | {"output": path}
 
 
 def cross_validate(
@@ -130,7 +125,7 @@ def cross_validate(
         Into how many groups the sites are dealt, each of which is left out in turn.
     """
     idle = ["cross_validate", "error_maps", "wave_direction", "departures", "picture"]
-    idle += [] if _name_method(method) == "variational" else [*LAID_GRID, "like", *FILE_GRID]
+    idle += [] if _name_method(method) == "variational" else list(ANY_GRID)
     with _open_analysis(None, observations, method, comm, keywords, idle) as work:
         return work.score(whole_number("`folds`", folds, 2))
 
@@ -140,7 +135,10 @@ def _analyze_to(
 ) -> GriddedAnalysis:
     with _open_analysis(output, observations, method, comm, keywords) as work:
         result = work.analyze()
-    return replace(result, summary={"method": work.method} | work.found.summary() | result.summary)
+    summary = {"method": work.method} | work.found.summary()
+    if without_level := len(work.found.values) - len(work.space.values):
+        summary["without_level"] = without_level
+    return replace(result, summary=summary | result.summary | {"ranks": work.comm.size})
 
 
 @contextmanager
@@ -173,9 +171,7 @@ def _name_method(word: str) -> str:
 
 
 def _foreign_keywords(method: str) -> set[str]:
-    weighted, variational = (
-        {f.name for f in fields(k)} for k in (WeightedOptions, VariationalOptions)
-    )
+    weighted, variational = set(vars(WeightedOptions())), set(vars(VariationalOptions()))
     if method == "variational":
         return {"members", *weighted - variational}
     own = {"response": ["iterations"], "nonlinear-response": []}.get(method, RESPONSE_KEYWORDS)

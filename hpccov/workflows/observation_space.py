@@ -69,6 +69,11 @@ class ObservationSpace:
         except InputError as error:
             raise InputError(f"{error}: give `length`, and `resolution` or `like`") from None
 
+    def own_rows(self, comm: MPI.Intracomm) -> slice:
+        """Return this rank's share of the observations."""
+        count = len(self.values)
+        return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
     def deal_folds(self, count: int, comm: MPI.Intracomm) -> np.ndarray:
         """Return each observation's fold; a site's reports stay together. Collective."""
         with together(comm):
@@ -143,8 +148,7 @@ def split_pairs(given: Any, name: str, example: str, number: int) -> list[list[A
 
 
 def _positive_length(given: Any, name: str, kinds: tuple[str, ...], bare: bool) -> Quantity:
-    is_number = isinstance(given, int | float | np.number) and not isinstance(given, bool)
-    if is_number or (bare and as_number(str(given)) is not None):
+    if as_number(str(given)) is not None and (bare or not isinstance(given, str)):
         length = Quantity(float(given), "coord")
     else:
         length = parse_length(str(given), name, kinds)

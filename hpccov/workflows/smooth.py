@@ -12,15 +12,10 @@ from hpccov.io.observations.opening import load_observations
 from hpccov.parallel.atomic_output import PathLike, check_outputs
 from hpccov.parallel.failure import communicator, together
 from hpccov.smoother.smoother import Smoother
-from hpccov.workflows.analysis_options import FILE_GRID, LAID_GRID, GridOptions
+from hpccov.workflows.analysis_options import ANY_GRID, GridOptions
 from hpccov.workflows.file_grid import open_targets
 from hpccov.workflows.observation_space import ObservationSpace
-from hpccov.workflows.smoother_options import (
-    SmootherOptions,
-    describe_smoother,
-    note_warnings,
-    own_rows,
-)
+from hpccov.workflows.smoother_options import SmootherOptions, describe_smoother, note_warnings
 
 
 @dataclass(frozen=True)
@@ -68,13 +63,12 @@ def smooth_file(
         if str(output).lower().endswith((".nc", ".nc4", ".h5", ".png")):
             raise InputError(f"the output is a CSV table, not {output}: see `grid` and `picture`")
         if not options.grid:
-            describing = [*LAID_GRID, "like", *FILE_GRID]
-            options.refuse(describing, "describes the grid: name its file with `grid`")
+            options.refuse(ANY_GRID, "describes the grid: name its file with `grid`")
     found = load_observations(observations, keywords, comm)
     inputs = [*found.files, *filter(None, [options.like])]
     check_outputs({"output": output} | options.given(["grid", "picture"]), inputs, comm)
     space, summary, mean = ObservationSpace.of(found), found.summary(), float(found.values.mean())
-    anomalies, mesh = found.values[own_rows(space, comm)] - mean, None
+    anomalies, mesh = found.values[space.own_rows(comm)] - mean, None
     with ExitStack() as stack, note_warnings(summary):
         grid = open_targets(options, found, space, comm, stack) if options.grid else None
         options.warn_of_idle(["beta"])

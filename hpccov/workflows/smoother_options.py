@@ -61,14 +61,8 @@ class SmootherOptions(Options):
                 given["rbf_width"] = space.length(self.rbf_width, "`rbf_width`")
         if self.nugget not in (None, "auto"):
             given["nugget"] = as_number(str(self.nugget))
-        points = space.points[own_rows(space, comm)]
+        points = space.points[space.own_rows(comm)]
         return Smoother(points, sphere=space.geographic, normalize=normalize, comm=comm, **given)
-
-
-def own_rows(space: ObservationSpace, comm: MPI.Intracomm) -> slice:
-    """Return this rank's share of the observations."""
-    count = len(space.values)
-    return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
 
 
 def describe_smoother(smoother: Smoother, space: ObservationSpace) -> dict[str, Any]:

@@ -37,12 +37,12 @@ class VariationalAnalysis:
     def __post_init__(self) -> None:
         found, options, output = self.found, self.options, self.output
         table = options.departures or (output and f"{Path(output).with_suffix('')}_departures.csv")
-        self._table = None if table in ("none", "False") else table
+        self._table = None if table == "none" else table
         outputs = {"output": output, "departures": self._table, "picture": options.picture}
         self._clock = Stopwatch("setup", "fit", "analysis", "writing")
         with self._clock("setup"):
             self._setting = setting = Setting(found, options, outputs, self.comm, self.stack)
-            self._space = space = setting.space
+            self.space = space = setting.space
             self._problem = Problem(
                 setting.output.grid,
                 setting.output.coordinates,
@@ -66,7 +66,7 @@ class VariationalAnalysis:
 
     def analyze(self) -> GriddedAnalysis:
         """Analyse all the observations, and write any output, table and picture."""
-        options, space, output = self.options, self._space, self._setting.output
+        options, space, output = self.options, self.space, self._setting.output
         count = options.cross_validate
         folds = None if count is None else space.deal_folds(count, self.comm)
         outcome = self._problem.solve(np.ones(len(space.values), bool), options.convergence)
@@ -81,20 +81,18 @@ class VariationalAnalysis:
         with self._clock("writing"):
             self._write(layers, outcome.analysis, columns["status"], by_row)
         summary |= output.coverage(blocks[name]) | {"variable": name, "departures": self._table}
-        summary |= {"ranks": self.comm.size, "seconds": self._clock.seconds(self.comm)}
-        by_row = {"row": self.found.rows} | by_row
-        return GriddedAnalysis(
-            output.grid, output.coordinates, blocks, summary, by_row, outcome.fit
-        )
+        summary["seconds"] = self._clock.seconds(self.comm)
+        told = {"row": self.found.rows} | by_row
+        return GriddedAnalysis(output.grid, output.coordinates, blocks, summary, told, outcome.fit)
 
     def score(self, count: int) -> dict[str, Any]:
         """Return the scores of `count` folds, each fitted and analysed without its own stations."""
-        folds = self._space.deal_folds(count, self.comm)
+        folds = self.space.deal_folds(count, self.comm)
         missed = self._problem.leave_out(folds, self.options.convergence)
-        return {"folds": count} | self._space.score(-missed, self.comm)
+        return {"folds": count} | self.space.score(-missed, self.comm)
 
     def _account(self, outcome: Outcome, columns: dict[str, np.ndarray]) -> dict[str, Any]:
-        found, space, status = self.found, self._space, columns["status"]
+        found, space, status = self.found, self.space, columns["status"]
         used, gross = status == "used", np.flatnonzero(status == "gross_error")
         summary: dict[str, Any] = {"background": self.options.background or outcome.offset}
         if (fit := outcome.fit) is not None:
@@ -108,8 +106,6 @@ class VariationalAnalysis:
         if found.errors is None:
             summary["fitted_error"] = outcome.errors.min()
         summary |= {"assimilated": used.sum(), "outside": np.sum(status == "outside")}
-        if not space.usable.all():
-            summary["without_level"] = np.count_nonzero(~space.usable)
         summary["gross_errors"], rows = len(gross), found.rows[space.usable]
         dropped = [
             {
@@ -157,7 +153,7 @@ class VariationalAnalysis:
     def _write(
         self, layers: Layers, result: Analysis, status: np.ndarray, by_row: dict[str, np.ndarray]
     ) -> None:
-        grid, inputs, space = self._setting.output, self._setting.inputs, self._space
+        grid, inputs, space = self._setting.output, self._setting.inputs, self.space
         if self.output:
             # Attributes of HDF5 hold at most 64 kB.
             kept = slice(None, None, -(-len(result.cost) // 4000))
@@ -169,9 +165,8 @@ class VariationalAnalysis:
             from hpccov.plotting.variational import draw_analysis
 
             marks = {word: space.horizontal[status == word] for word in ("used", "gross_error")}
-            draw_analysis(
-                path, grid.grid, grid.coordinates, space.geographic, layers, marks, result
-            )
+            places = grid.grid, grid.coordinates, space.geographic
+            draw_analysis(path, *places, layers, marks, result)
         with together(self.comm):
             if self._table and self.comm.rank == 0:
                 self.found.write_table(self._table, by_row)

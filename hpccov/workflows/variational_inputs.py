@@ -64,11 +64,10 @@ class Setting:
         self._found, self._options, self._comm = found, options, comm
         hints, static = file_grid.hints_of(options), bool(options.given(["length", "model"]))
         named = options.given(["model", "std", "length", "vertical_length"])
-        self._recipe = recipe = (
-            open_recipe(comm, stack, hints=hints, **named) if options.model else None
-        )
+        recipe = open_recipe(comm, stack, hints=hints, **named) if options.model else None
         named = options.given(EnsembleKeywords.__annotations__)
-        self._part = part = open_ensemble_part(comm, stack, has_static=static, hints=hints, **named)
+        part = open_ensemble_part(comm, stack, has_static=static, hints=hints, **named)
+        self._recipe, self._part = recipe, part
         model = recipe.model if isinstance(recipe, ModelRecipe) else None
         self.inputs = [*found.files, *options.given(["model", "background", "like"]).values()]
         self.inputs += recipe.files() if isinstance(recipe, ModelRecipe) else []
@@ -83,9 +82,8 @@ class Setting:
             source = stack.enter_context(open_source(path, comm))
             names = [model.grid_var if model else None, found.name]
             used = bool(options.background or part)
-            given = self._open_file(
-                source, file_grid.choose_grid_variable(source, options.var, names, used)
-            )
+            name = file_grid.choose_grid_variable(source, options.var, names, used)
+            given = self._open_file(source, name)
         elif recipe and not model:
             raise InputError(
                 f"{options.model} needs a file on its grid: give `background` or `like`"

@@ -13,12 +13,7 @@ from hpccov.io.observations.reader import Observations
 from hpccov.parallel.failure import communicator, together
 from hpccov.smoother import particle_weights as particles
 from hpccov.workflows.observation_space import ObservationSpace
-from hpccov.workflows.smoother_options import (
-    SmootherOptions,
-    describe_smoother,
-    note_warnings,
-    own_rows,
-)
+from hpccov.workflows.smoother_options import SmootherOptions, describe_smoother, note_warnings
 
 
 @dataclass(frozen=True)
@@ -56,13 +51,8 @@ def weigh_file(
     types = types if keywords.get("type") is None else as_text(keywords["type"])
     kinds = list(dict.fromkeys(word.strip() for word in (types or "").split(",")))
     needs = {"needs_errors": True, "needs_members": True}
-    parts = [
-        _weigh_type(
-            load_observations(observations, keywords, comm, type=kind, **needs), options, comm
-        )
-        for kind in kinds
-    ]
-    logs, summaries = zip(*parts, strict=True)
+    sets = (load_observations(observations, keywords, comm, type=kind, **needs) for kind in kinds)
+    logs, summaries = zip(*(_weigh_type(found, options, comm) for found in sets), strict=True)
     plain, weights = map(particles.from_logarithms, np.sum(logs, axis=0))
     summary = summaries[0] if len(kinds) == 1 else dict(zip(kinds, summaries, strict=True))
     summary |= {
@@ -87,7 +77,7 @@ def _weigh_type(
             "with `error` or `error_variance`"
         )
     space, summary = ObservationSpace.of(found), found.summary()
-    innovations = ((found.values - found.members) / found.errors)[:, own_rows(space, comm)]
+    innovations = ((found.values - found.members) / found.errors)[:, space.own_rows(comm)]
     with note_warnings(summary):
         options.warn_of_idle(["beta", "rbf_width", "nugget", "tolerance", "solver"])
         smoothed = plain = particles.log_likelihoods(innovations, None, comm)

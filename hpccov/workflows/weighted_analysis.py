@@ -56,21 +56,19 @@ class WeightedAnalysis:
         with together(self.comm):
             if self.method == "cressman" and self.options.length is not None:
                 self.options.refuse(["radius"], f"is {_CRESSMAN_LENGTHS} L: give it or `length`")
-            self._space = ObservationSpace.of(self.found, self.options.vertical_length is not None)
+            self.space = ObservationSpace.of(self.found, self.options.vertical_length is not None)
 
     def analyze(self) -> GriddedAnalysis:
         """Analyse all the observations, and write any output."""
-        options, found, space, comm = self.options, self.found, self._space, self.comm
+        options, found, space, comm = self.options, self.found, self.space, self.comm
         inputs = [*found.files, *filter(None, [options.like])]
         check_outputs({"output": self.output}, inputs, comm)
         lengths = str(options.given(["length", "radius", "error_maps", "response"]).values())
         in_cells = "cells" in map(kind_of, re.findall("[a-zA-Z]+", lengths))
         grid = open_targets(options, found, space, comm, self.stack, in_cells)
         self._cell, scored = grid.cell, options.cross_validate is not None
-        watch, name = (
-            Stopwatch("analysis", "writing", *["cross_validation"] * scored),
-            grid.name_for(found.name),
-        )
+        watch = Stopwatch("analysis", "writing", *["cross_validation"] * scored)
+        name = grid.name_for(found.name)
         with watch("analysis"), together(comm):
             scheme, settings = self._build_scheme(slice(None), self.method)
             maps = {} if options.error_maps is None else self._map_errors(scheme, grid, settings)
@@ -78,8 +76,6 @@ class WeightedAnalysis:
         layers = {name: (analysis, f"{self.method} analysis of {found.name}", found.units), **maps}
 
         summary = settings | grid.coverage(analysis) | {"variable": name}
-        if not space.usable.all():
-            summary["without_level"] = int(np.count_nonzero(~space.usable))
         if self.method == "nonlinear-response":
             summary["unconverged"] = comm.allreduce(unconverged)
         if options.cross_validate is not None:
@@ -89,13 +85,13 @@ class WeightedAnalysis:
             attrs = {f"hpccov_{key}": v for key, v in ({"method": self.method} | settings).items()}
             with watch("writing"):
                 grid.write(self.output, layers, attrs, inputs)
-        summary |= {"ranks": comm.size, "seconds": watch.seconds(comm)}
+        summary["seconds"] = watch.seconds(comm)
         blocks = {key: layer[0] for key, layer in layers.items()}
         return GriddedAnalysis(grid.grid, grid.coordinates, blocks, summary)
 
     def score(self, count: int) -> dict[str, Any]:
         """Return the scores of `count` folds, each analysed without its own stations."""
-        space = self._space
+        space = self.space
 
         def predict(kept: np.ndarray, left_out: np.ndarray) -> np.ndarray:
             scheme = self._build_scheme(kept, self.method)[0]
@@ -108,7 +104,7 @@ class WeightedAnalysis:
         self, chosen: np.ndarray | slice, method: str
     ) -> tuple[Scheme | FastBarnes, dict[str, Any]]:
         """Return the analysis of the `chosen` observations, and its settings for the summary."""
-        options, space, cell = self.options, self._space, self._cell
+        options, space, cell = self.options, self.space, self._cell
         radius = None if options.radius is None else space.length(options.radius, "`radius`", cell)
         settings: dict[str, Any] = {}
         if options.length is not None:
@@ -140,16 +136,16 @@ class WeightedAnalysis:
 
     def _read_response(self) -> Spectrum:
         """Join "200km:0,600km:1" by straight lines in frequency, and keep its end values beyond."""
-        if self._space.has_levels:
+        if self.space.has_levels:
             raise InputError("`response` gives horizontal wavelengths, and cannot go with levels")
         pairs = split_pairs(self.options.response, "`response`", "200km:0,600km:1", number=1)
-        table = {1 / self._space.length(wave, "`response`", self._cell): a for wave, a in pairs}
+        table = {1 / self.space.length(wave, "`response`", self._cell): a for wave, a in pairs}
         frequencies, amplitudes = np.array(sorted(table.items())).T
         return lambda waves: np.interp(np.linalg.norm(waves, axis=1), frequencies, amplitudes)
 
     def _map_errors(self, scheme: Any, grid: OutputGrid, settings: dict[str, Any]) -> Layers:
         """Return what the analysis does to a wave, and add to `settings` what it should do."""
-        options, space = self.options, self._space
+        options, space = self.options, self.space
         bearing = math.radians(90 if options.wave_direction is None else options.wave_direction)
         along = [0.0, math.cos(bearing), math.sin(bearing)][-space.points.shape[1] :]
         if space.horizontal.shape[1] == 1:

@@ -90,7 +90,8 @@ def test_planar_coordinates_and_an_own_kernel(names):
     table = np.column_stack([points, VALUES[:60]])
     np.savetxt("obs.csv", table, delimiter=",", header=f"{names},T", comments="")
     flags = ["--kernel", "0.7:1,0.3:2", "--rbf-width", "0.8", "--nugget", "0.5", "--plain"]
-    succeed(*SMOOTH, "--coordinates", names, *flags, "--plot", "map.png")
+    grid = ["--grid", "grid.nc"] * (points.shape[1] < 4)
+    succeed(*SMOOTH, "--coordinates", names, *flags, "--plot", "map.png", *grid)
     anomalies = VALUES[:60] - VALUES[:60].mean()
     expected = dense_smoother(points, 0.8, [(0.7, 1), (0.3, 4)], 0.5) @ anomalies
     assert error(smoothed() - VALUES[:60].mean(), expected) < 1e-6

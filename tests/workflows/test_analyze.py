@@ -255,7 +255,7 @@ def test_a_frame_a_path_and_opened_observations_give_what_the_command_does(tmp_p
         (lambda: analyze(GLOBE, error=1), InputError, "takes no `error`"),
         (lambda: analyze(GLOBE, "variational", passes=1), InputError, "takes no `passes`"),
         (lambda: analyze(GLOBE, length=0), InputError, "`length` must be positive"),
-        (lambda: analyze(GLOBE, length=True), InputError, "`length` must be a number"),
+        (lambda: analyze(GLOBE, length=True), InputError, "`length` cannot be True or False"),
         (lambda: analyze(GLOBE, length="300"), InputError, "`length` needs a unit"),
         (lambda: analyze(GLOBE, passes=1.5), InputError, "`passes` takes a count"),
         (lambda: analyze(GLOBE, "variational", plot="a.png", picture="b.png"), InputError, "twice"),

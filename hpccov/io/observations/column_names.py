@@ -70,6 +70,12 @@ def unit_in(name: str) -> str:
     return suffix[1] if suffix else ""
 
 
+def lack_of_position(path: str, known: Iterable[str]) -> str:
+    """Return the complaint about a file whose columns have only the names `known`."""
+    advice = "name them with `lat` and `lon`, or `coordinates`"
+    return f"{path} has no latitude and longitude, or x and y, among {list_items(known)}: {advice}"
+
+
 def list_items(items: Iterable[object], most: int = 30) -> str:
     """Join `items` for a message, cut short if there are many."""
     words = [str(item) for item in items]

@@ -102,20 +102,10 @@ def _station_dimensions(path: str, variables: dict[str, Variable], request: Requ
                 return variable
         return None
 
-    found = [
-        find(request.lat, names.LATITUDE, "`lat`"),
-        find(request.lon, names.LONGITUDE, "`lon`"),
-    ]
-    if request.coordinates:
-        found = [find(name, names.PLANAR[0], "`coordinates`") for name in request.coordinates]
-    elif None in found:
-        found = [find(None, names.PLANAR[0], "")]
-    if None in found:
-        raise InputError(
-            f"{path} has no latitude and longitude, or x and y, among {names.list_items(known)}: "
-            "name them with `lat` and `lon`, or `coordinates`"
-        )
-    return {axis for variable in found if variable for axis in variable.dims}
+    for way in request.position_choices():
+        if None not in (found := [find(*coordinate) for coordinate in way]):
+            return {axis for variable in found if variable for axis in variable.dims}
+    raise InputError(names.lack_of_position(path, known))
 
 
 def _ragged_links(path: str, variables: dict[str, Variable], read: VariableReader) -> Links:

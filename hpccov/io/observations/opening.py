@@ -15,6 +15,8 @@ from hpccov.io.observations.reader import Observations, read_observations
 from hpccov.parallel.failure import communicator, together
 from hpccov.points.space import require_alike
 
+_ERRORS = ("error", "error_variance")
+
 
 def open_observations(
     observations: Any, *, comm: MPI.Intracomm | None = None, **keywords: Any
@@ -59,10 +61,8 @@ def open_observations(
         The ranks that take part; all by default.
     """
     refuse_unknown(keywords, list(KEYWORDS))
-    needs = {
-        "needs_errors": any(keywords.get(name) is not None for name in ("error", "error_variance")),
-        "needs_members": keywords.get("members") is not None,
-    }
+    given = {name for name, value in keywords.items() if value is not None}
+    needs = {"needs_errors": not given.isdisjoint(_ERRORS), "needs_members": "members" in given}
     found = load_observations(observations, keywords, communicator(comm), uses_levels=True, **needs)
     # They are chosen afresh from the table for each use, which would undo a change.
     for array in vars(found).values():
@@ -82,10 +82,10 @@ def load_observations(
     request = replace(earlier.request, uses_levels=False) if earlier else Request()
     with together(comm):
         given = {k: read_keyword(k, keywords[k]) for k in KEYWORDS if keywords.get(k) is not None}
-        if earlier and (late := given.keys() - {"error", "error_variance", "members"}):
+        if earlier and (late := given.keys() - {*_ERRORS, "members"}):
             raise InputError(f"`{min(late)}` goes to open_observations, which chooses the rows")
-        if given.keys() & {"error", "error_variance"}:
-            given = {"error": None, "error_variance": None} | given
+        if given.keys() & _ERRORS:
+            given = dict.fromkeys(_ERRORS) | given
         request = replace(request, **given | {name: need for name, need in needs.items() if need})
         if earlier:
             # A netCDF file gives up its ensemble only if asked when it is opened.

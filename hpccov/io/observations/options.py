@@ -1,5 +1,6 @@
 """What the user says about a file of observations."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpccov.errors import InputError, one_of
+from hpccov.io.observations import column_names as names
 from hpccov.units import metres_in, suggestion
 
 _DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
@@ -45,6 +47,15 @@ class Request:
             raise InputError("give `coordinates`, or `lat` and `lon`, not both")
         if self.position_unit and not metres_in(self.position_unit):
             raise InputError(f"`position_unit` takes m, km or the like, not {self.position_unit}")
+
+    def position_choices(self) -> list[list[tuple[str | None, re.Pattern[str], str]]]:
+        """Return the ways to a position, best first.
+
+        Each has, for each coordinate, its given name, its usual names, and its keyword.
+        """
+        planar = [(name, names.PLANAR[0], "`coordinates`") for name in self.coordinates or [None]]
+        angles = [(self.lat, names.LATITUDE, "`lat`"), (self.lon, names.LONGITUDE, "`lon`")]
+        return [planar] if self.coordinates else [angles, planar]
 
 
 KEYWORDS = tuple(name for name in Request.__annotations__ if not name.startswith(("needs", "uses")))

@@ -14,19 +14,12 @@ def position_columns(table: Table, request: Request) -> tuple[list[Column], bool
         return [table.named(name, "`coordinates`") for name in request.coordinates[::-1]], False
     pair = [
         table.named(given, keyword) if given else table.usual(usual, keyword)
-        for given, usual, keyword in (
-            (request.lat, names.LATITUDE, "`lat`"),
-            (request.lon, names.LONGITUDE, "`lon`"),
-        )
+        for given, usual, keyword in request.position_choices()[0]
     ]
     if pair[0] and pair[1]:
         return [pair[0], pair[1]], True
     if pair[0] or pair[1] or not table.usual(names.PLANAR[0], "`coordinates`"):
-        raise InputError(
-            f"{table.path} has no {'longitude' if pair[0] else 'latitude'} among "
-            f"{names.list_items(column.name for column in table.columns)}: "
-            "name the position with `lat` and `lon`, or `coordinates`"
-        )
+        raise InputError(names.lack_of_position(table.path, (c.name for c in table.columns)))
     value = table.named(request.value, "`value`") if request.value else table.roles.get("value")
     planar: list[Column] = []
     for usual in names.PLANAR:

@@ -47,13 +47,9 @@ def position_indices(headings: list[str], request: Request) -> list[int]:
         )
         return next((at for at, key in enumerate(keys) if pattern.fullmatch(key)), None)
 
-    if request.coordinates:
-        choices = [[find(name, names.PLANAR[0]) for name in request.coordinates]]
-    else:
-        choices = [
-            [find(request.lat, names.LATITUDE), find(request.lon, names.LONGITUDE)],
-            [find(None, names.PLANAR[0])],
-        ]
+    choices = [
+        [find(given, usual) for given, usual, _ in way] for way in request.position_choices()
+    ]
     return next(([at for at in c if at is not None] for c in choices if None not in c), [])
 
 
@@ -213,7 +209,4 @@ def _why_not(path: str, trials: dict[str, list[tuple[int, list[str]]]], request:
             f"{path} has no header (line {number + 1} is {names.list_items(first, 8)}): name its "
             f'{width} columns with `columns`, such as `columns="lat,lon,value"`'
         )
-    return (
-        f"{path} has no latitude and longitude, or x and y, among {names.list_items(first)}: "
-        "name them with `lat` and `lon`, or `coordinates`"
-    )
+    return names.lack_of_position(path, first)
