@@ -24,6 +24,7 @@ from hpccov.filters.line.polyads import polyad as polyad
 from hpccov.filters.radial.filter import RadialFilter as RadialFilter
 from hpccov.grid.gradient import gradient as gradient
 from hpccov.grid.grid import Grid as Grid
+from hpccov.io.fields.opened import open_field as open_field
 from hpccov.operator import Operator as Operator
 from hpccov.operator import dot_test as dot_test
 from hpccov.shapes.flow import across_gradient as across_gradient
@@ -42,6 +43,14 @@ from hpccov.smoother.particle_weights import particle_weights as particle_weight
 from hpccov.smoother.particle_weights import resample as resample
 from hpccov.smoother.rbf.system import ConvergenceError as ConvergenceError
 from hpccov.smoother.smoother import Smoother as Smoother
+from hpccov.workflows.apply import apply_file as apply_file
+from hpccov.workflows.apply import dirac_file as dirac_file
+from hpccov.workflows.apply import sample_file as sample_file
+from hpccov.workflows.calibrate import calibrate_file as calibrate_file
+from hpccov.workflows.model_files import build_model as build_model
+from hpccov.workflows.model_files import check_model as check_model
+from hpccov.workflows.model_files import load_model as load_model
+from hpccov.workflows.plot import plot_file as plot_file
 
 __version__: str
 __all__: list[str]
