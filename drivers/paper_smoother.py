@@ -18,9 +18,8 @@ from scipy.special import gamma
 
 import hpccov as hc
 from hpccov.io.observations import Observations, Request, read_observations
-from hpccov.points.stations import longitude_span
 from hpccov.shapes.gaussian_sum import green_sum
-from hpccov.sphere import METRES_PER_DEGREE
+from hpccov.sphere import METRES_PER_DEGREE, longitude_span
 
 LENGTHS = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0)
 

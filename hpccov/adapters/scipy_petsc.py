@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from hpccov.analysis.variational.minimize import communicator_of
 from hpccov.errors import InputError
 from hpccov.operator import Operator
 from hpccov.parallel import petsc as petsc_library
@@ -19,9 +18,14 @@ def to_scipy(operator: Operator) -> LinearOperator:
     """Return a SciPy LinearOperator on flattened fields, for an operator on one process.
 
     The columns of a matrix go through as one batch.
+
+    Parameters
+    ----------
+    operator
+        Any operator of this package, whose units the matrix keeps.
     """
     _require_operator(operator)
-    if (ranks := communicator_of(operator.domain).size) > 1:
+    if (ranks := operator.domain.comm.size) > 1:
         raise InputError(
             f"SciPy's solvers would sum over one of the operator's {ranks} ranks: use to_petsc, "
             "or make the grid with comm=MPI.COMM_SELF"
@@ -43,9 +47,15 @@ def to_scipy(operator: Operator) -> LinearOperator:
 
 
 def to_petsc(operator: Operator) -> Any:
-    """Return a PETSc shell matrix. A vector's local part is this rank's block, flat. Collective."""
+    """Return a PETSc shell matrix. A vector's local part is this rank's block, flat. Collective.
+
+    Parameters
+    ----------
+    operator
+        Any operator of this package, whose units the matrix keeps.
+    """
     _require_operator(operator)
-    comm = communicator_of(operator.domain)
+    comm = operator.domain.comm
     petsc = petsc_library.load(comm)
     if petsc is None:
         raise ImportError("to_petsc needs petsc4py, built for real double precision and this MPI")

@@ -22,22 +22,28 @@ class Tree(NamedTuple):
     """The first leaf of each node, and the one after its last."""
     boxes: np.ndarray
     """The low and high corner of each node."""
+    leaf_nodes: np.ndarray
+    """Which node each leaf is."""
 
 
-def build_tree(points: np.ndarray, leaf_size: int = 32) -> Tree:
-    """Split `(n, d)` points into compact leaves of nearly equal size, at most `leaf_size`."""
+def build_tree(points: np.ndarray, leaf_size: int = 32, order: np.ndarray | None = None) -> Tree:
+    """Split `(n, d)` points into compact leaves of nearly equal size, at most `leaf_size`.
+
+    An `order` that already keeps neighbours together is used as it is.
+    """
     size, ndim = points.shape
     count = -(-size // leaf_size)
     nodes = max(2 * count - 1, 0)
     tree = Tree(
-        np.array(points, np.float64, order="C"),
-        np.arange(size),
+        np.array(points if order is None else points[order], np.float64, order="C"),
+        np.arange(size) if order is None else order,
         np.arange(count + 1) * size // max(count, 1),
         np.zeros((nodes, 2), np.int64),
         np.empty((nodes, 2, ndim)),
+        np.empty(count, np.int64),
     )
     tree.leaves[:1, 1] = count
-    _split(tree)
+    _split(tree, order is None)
     return tree
 
 
@@ -78,7 +84,7 @@ def squared_distances(point: np.ndarray, others: np.ndarray, count: int, out: np
 
 
 @compile_loop()
-def _split(tree: Tree) -> None:
+def _split(tree: Tree, reorder: bool) -> None:
     points, leaves, boxes = tree.points, tree.leaves, tree.boxes
     for node in range(len(boxes)):
         first, last = leaves[node, 0], leaves[node, 1]
@@ -91,16 +97,21 @@ def _split(tree: Tree) -> None:
             boxes[node, 0, axis], boxes[node, 1, axis] = low, high
             if high - low > extent:
                 longest, extent = axis, high - low
-        if last - first > 1:
+        if last - first == 1:
+            tree.leaf_nodes[first] = node
+        else:
             middle = (first + last) // 2
-            _select(points, tree.order, longest, start, stop - 1, tree.starts[middle])
+            if reorder:
+                select_row(points, tree.order, longest, start, stop - 1, tree.starts[middle])
             right = node + 2 * (middle - first)
             leaves[node + 1, 0], leaves[node + 1, 1] = first, middle
             leaves[right, 0], leaves[right, 1] = middle, last
 
 
 @compile_loop()
-def _select(points: np.ndarray, order: np.ndarray, axis: int, low: int, high: int, k: int) -> None:
+def select_row(
+    points: np.ndarray, order: np.ndarray, axis: int, low: int, high: int, k: int
+) -> None:
     """Reorder rows `low` to `high` so that none before row k lies beyond it on `axis`."""
     while low < high:
         # A scattered choice of pivot: tracks and lattices come sorted in every way.

@@ -10,6 +10,8 @@ from hpccov.compiling.jit import compile_loop
 from hpccov.errors import InputError, finite_array, require
 from hpccov.sphere import sphere_radius, to_cartesian
 
+_TINY = math.ulp(0)
+
 
 class Metric(NamedTuple):
     """What compiled code needs: the sphere's radius, or 0, and the (north, east) stretch."""
@@ -21,21 +23,26 @@ class Metric(NamedTuple):
 class Geometry:
     """Measures r² = length² dᵀκ⁻¹d for an offset d, where length² is κ's largest eigenvalue.
 
+    κ is `kappa`, or twice the square of the argument `length`, which is a Gaussian's L.
     On the sphere, positions end in (latitude, longitude), an offset is (north, east) along the
-    great circle, and `length` is the largest horizontal one. `embed` places points where a
+    great circle, and `self.length` is the largest horizontal one. `embed` places points where a
     straight line is never longer than r, so that a tree finds every neighbour.
     """
 
     def __init__(
-        self, ndim: int, kappa: ArrayLike, sphere: bool | float = False, name: str = "kappa"
+        self, ndim: int, kappa: ArrayLike | None, length: ArrayLike | None, sphere: bool | float
     ) -> None:
+        if length is not None and kappa is None:
+            kappa = 2 * per_axis("`length`", length, ndim) ** 2
+        elif length is not None or kappa is None:
+            raise InputError("give either `kappa` or `length`, as κ is 2 length²")
         self.ndim = ndim
         self.radius = sphere_radius(sphere)
-        self.kappa = _tensor(name, kappa, ndim)
+        self.kappa = _tensor(kappa, ndim)
         if self.radius and (ndim == 1 or (ndim == 3 and self.kappa[0, 1:].any())):
             raise InputError(
                 "on a sphere, points are (lat, lon) or (level, lat, lon), and "
-                f"{name} cannot tilt between the level and the horizontal"
+                "`kappa` cannot tilt between the level and the horizontal"
             )
         horizontal = self.kappa[-2:, -2:] if self.radius else self.kappa
         self.squared_length = float(np.linalg.eigvalsh(horizontal)[-1])
@@ -83,29 +90,39 @@ def as_vectors(name: str, vectors: ArrayLike, ndim: int) -> tuple[np.ndarray, tu
     return array.reshape(-1, ndim), array.shape[:-1]
 
 
-def positive(name: str, value: ArrayLike, zero: bool = False) -> float:
-    number = finite_array(name, value)
-    if number.ndim or number < 0 or (number == 0 and not zero):
-        raise InputError(f"{name} must be one positive number, not {value!r}")
-    return float(number)
+def number(name: str, value: ArrayLike, least: float = _TINY, most: float = math.inf) -> float:
+    """Return the value of keyword `name` as one float, from `least` (or above 0) to `most`."""
+    array = finite_array(f"`{name}`", value)
+    if array.ndim:
+        raise InputError(f"`{name}` must be one number, not an array of shape {array.shape}")
+    if not least <= array <= most:
+        allowed = f"at least {least:g}" if array < least else f"at most {most:g}"
+        allowed = "positive" if least == _TINY and array < least else allowed
+        raise InputError(f"`{name}` must be {allowed}, not {array:g}")
+    return float(array)
 
 
-def _tensor(name: str, kappa: ArrayLike, ndim: int) -> np.ndarray:
-    tensor = finite_array(name, kappa)
-    if tensor.shape in ((), (ndim,)):
-        require(tensor > 0, f"{name} must be positive", tensor)
-        return np.eye(ndim) * tensor
-    if tensor.shape != (ndim, ndim):
+def per_axis(name: str, value: ArrayLike, ndim: int) -> np.ndarray:
+    """Return a positive number for each axis, from one for all or one for each."""
+    array = finite_array(name, value)
+    if array.shape not in ((), (ndim,)):
         raise InputError(
-            f"{name} must be a number, one for each of the {ndim} axes, or a tensor, "
-            f"not of shape {tensor.shape}"
+            f"{name} must be a number or one for each of the {ndim} axes, not shaped {array.shape}"
         )
+    require(array > 0, f"{name} must be positive", array)
+    return np.full(ndim, array)
+
+
+def _tensor(kappa: ArrayLike, ndim: int) -> np.ndarray:
+    tensor = finite_array("`kappa`", kappa)
+    if tensor.shape != (ndim, ndim):
+        return np.diag(per_axis("`kappa`", tensor, ndim))
     diagonal = np.diag(tensor)
     if np.all(diagonal > 0):
         unit = tensor / np.sqrt(np.outer(diagonal, diagonal))
         if np.allclose(unit, unit.T, rtol=0, atol=1e-10) and np.linalg.eigvalsh(unit)[0] > 1e-12:
             return (tensor + tensor.T) / 2
-    raise InputError(f"{name} must be symmetric and positive definite")
+    raise InputError("`kappa` must be symmetric and positive definite")
 
 
 def _inverse_root(tensor: np.ndarray) -> np.ndarray:

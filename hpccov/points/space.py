@@ -1,7 +1,5 @@
 """Points as the caller holds them, and the balanced, distinct ones that the library works on."""
 
-from __future__ import annotations
-
 from math import prod
 
 import numpy as np

@@ -14,7 +14,6 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
-from hpccov.analysis.response.grouping import distinct_rows as distinct_rows
 from hpccov.errors import InputError
 from hpccov.parallel.failure import together
 from hpccov.sphere import chord_to_arc, sphere_radius, to_cartesian
@@ -23,6 +22,16 @@ from hpccov.sphere import longitude_span as longitude_span
 _MOST_SAMPLED = 50_000
 # Positions are one site if nearer than this share of the usual distance to a fourth neighbour.
 _TWINS = 0.1
+
+
+def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct rows, sorted, and which of them each row is."""
+    order = np.lexsort(rows.T[::-1])
+    ranked, new = rows[order], np.ones(len(rows), bool)
+    new[1:] = (ranked[1:] != ranked[:-1]).any(axis=1)
+    which = np.empty(len(rows), np.int64)
+    which[order] = np.cumsum(new) - 1
+    return ranked[new], which
 
 
 def standardize_positions(points: np.ndarray, sphere: bool | float) -> np.ndarray:
@@ -106,12 +115,11 @@ def cross_validate(
     The arguments are boolean masks. Ranks divide the folds, so `predict` must not communicate.
     Collective.
     """
-    mine = np.zeros(len(folds))
+    predicted = np.zeros(len(folds))
     with together(comm):
         for fold in range(comm.rank, folds.max() + 1, comm.size):
-            mine[folds == fold] = predict(folds != fold, folds == fold)
-    predicted = np.empty_like(mine)
-    comm.Allreduce(mine, predicted)
+            predicted[folds == fold] = predict(folds != fold, folds == fold)
+    comm.Allreduce(MPI.IN_PLACE, predicted)
     return predicted
 
 

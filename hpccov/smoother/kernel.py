@@ -69,15 +69,15 @@ def own_kernel(
     if isinstance(kernel, Shape):
         pairs = _pairs_of(kernel, ndim, radius)
     else:
-        pairs = finite_array("kernel", kernel)
+        pairs = finite_array("`kernel`", kernel)
     if pairs.shape[1:] != (2,) or not 1 <= len(pairs) <= MOST_TERMS:
         raise InputError(
-            f"kernel must be a shape, or 1 to {MOST_TERMS} (weight, standard deviation) pairs; "
+            f"`kernel` must be a shape, or 1 to {MOST_TERMS} (weight, standard deviation) pairs; "
             f"it has shape {pairs.shape}"
         )
-    require(pairs[:, 1] >= 0, "a standard deviation of the kernel is negative", pairs[:, 1])
+    require(pairs[:, 1] >= 0, "a standard deviation of `kernel` is negative", pairs[:, 1])
     if not pairs[:, 0].any():
-        raise InputError("the weights of the kernel are all zero")
+        raise InputError("the weights of `kernel` are all zero")
     weights, deviations = pairs[np.argsort(pairs[:, 1])].T
     return Kernel(weights, deviations**2, ndim, radius)
 
@@ -91,7 +91,7 @@ def _pairs_of(shape: Shape, ndim: int, radius: float | None) -> np.ndarray:
         variance = float(aspect.flat[0])
         if not (plain and 0 < variance < np.inf and np.allclose(aspect / variance, np.eye(ndim))):
             raise InputError(
-                "a shape used as a kernel must be a plain mixture, with finite, positive lengths "
+                "a shape used as `kernel` must be a plain mixture, with finite, positive lengths "
                 "that are the same everywhere and on every axis; scale the points to stretch it"
             )
         heights.append(component.weight.item())

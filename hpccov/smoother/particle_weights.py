@@ -19,16 +19,26 @@ def particle_weights(
 ) -> np.ndarray:
     """Return the members' weights, w ∝ prior · exp(-‖S d‖²/2σ), on every rank. Collective.
 
-    `innovations` d is `(members, n)`: at this rank's points, observation minus forecast over
-    the error's standard deviation. σ = ‖S 1‖² for the constant of norm 1, so that the largest
-    scale keeps its weight. With no S this is the plain particle filter, on `comm`.
+    σ = ‖S 1‖² for the constant of norm 1, so that the largest scale keeps its weight.
+
+    Parameters
+    ----------
+    innovations
+        d, `(members, n)`: at this rank's points, observation minus forecast, in standard
+        deviations of the observation's error.
+    S
+        The smoother. With none, this is the plain particle filter.
+    prior
+        The members' earlier weights, on any scale; by default equal.
+    comm
+        Without S, the ranks that share the points; by default all.
     """
     comm = S.comm if isinstance(S, Smoother) else communicator(comm)
     logs = log_likelihoods(innovations, S, comm)
     with together(comm), np.errstate(divide="ignore"):
-        shares = np.ones(logs.size) if prior is None else _shares("prior", prior)
+        shares = np.ones(logs.size) if prior is None else _shares("`prior`", prior)
         if shares.size != logs.size:
-            raise InputError(f"prior has {shares.size} weights for {logs.size} members")
+            raise InputError(f"`prior` has {shares.size} weights for {logs.size} members")
         weights = from_logarithms(logs + np.log(shares))
     require_alike(comm, "the prior weights", shares.tolist())
     return weights
@@ -65,7 +75,13 @@ def from_logarithms(logs: np.ndarray) -> np.ndarray:
 
 
 def effective_sample_size(weights: ArrayLike) -> float:
-    """Return 1/Σw² for the weights scaled to sum to 1: from 1 to the number of members."""
+    """Return 1/Σw² for the weights scaled to sum to 1: from 1 to the number of members.
+
+    Parameters
+    ----------
+    weights
+        One for each member, on any scale, and none negative.
+    """
     return float(1 / np.sum(_shares("weights", weights) ** 2))
 
 
@@ -73,10 +89,19 @@ def resample(weights: ArrayLike, members: int | None = None, *, seed: int = 1) -
     """Return the ascending indices of the members to carry on, by systematic resampling.
 
     Member i appears members·w_i times, rounded up or down. Ranks with one seed draw alike.
+
+    Parameters
+    ----------
+    weights
+        One for each member, on any scale, and none negative.
+    members
+        How many to draw; by default as many as there are.
+    seed
+        Chooses the draw.
     """
     shares = _shares("weights", weights)
-    count = shares.size if members is None else whole_number("members", members, 1)
-    start = np.random.default_rng(whole_number("seed", seed, 0)).random()
+    count = shares.size if members is None else whole_number("`members`", members, 1)
+    start = np.random.default_rng(whole_number("`seed`", seed, 0)).random()
     chosen = np.searchsorted(np.cumsum(shares), (start + np.arange(count)) / count, side="right")
     # Rounding may leave the last sum just short of the last draw.
     return np.minimum(chosen, np.flatnonzero(shares)[-1])

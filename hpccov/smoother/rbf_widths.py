@@ -5,6 +5,7 @@ from mpi4py import MPI
 from scipy.spatial import KDTree
 
 from hpccov.parallel.row_exchange import RowExchange
+from hpccov.points.stations import distinct_rows
 
 WIDTH_IN_SPACINGS = 1.5
 
@@ -28,7 +29,7 @@ def widths_from_spacing(
     # A lone site has no spacing.
     widths = np.full(len(points), length or 1.0)
     if len(points) > 1:
-        sites, site_of = _sites(points, length)
+        sites, site_of = _merge_close(points, length)
         tree = KDTree(sites)
         distances = tree.query(sites, min(_NEIGHBOURS + 1, len(sites)))[0][:, 1:]
         if local:
@@ -41,15 +42,13 @@ def widths_from_spacing(
     return exchange.send_back(widths)
 
 
-def _sites(points: np.ndarray, length: float | None) -> tuple[np.ndarray, np.ndarray]:
+def _merge_close(points: np.ndarray, length: float | None) -> tuple[np.ndarray, np.ndarray]:
     """Merge points far closer than both the length and an even spread; give each one's site."""
     even = np.ptp(points, axis=0).max() / len(points) ** (1 / points.shape[1])
     cells = np.floor(points / (1e-3 * min(length or 1e-3 * even, even)))
-    order = np.lexsort([*points.T, *cells.T])
-    first = np.any(np.diff(cells[order], axis=0, prepend=np.nan) != 0, axis=1)
-    site_of = np.empty(len(points), np.int64)
-    site_of[order] = np.cumsum(first) - 1
-    return points[order[first]], site_of
+    cell_of = distinct_rows(cells[:, ::-1])[1]
+    order = np.lexsort([*points.T, cell_of])
+    return points[order[np.unique(cell_of[order], return_index=True)[1]]], cell_of
 
 
 def _common_width(distances: np.ndarray) -> float:

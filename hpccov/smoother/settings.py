@@ -1,16 +1,15 @@
 """The smoother's arguments other than its points, checked alike on every rank."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from hpccov.errors import InputError, finite_array, real_array, require
+from hpccov.errors import InputError, one_of, real_array, require
 from hpccov.parallel import petsc as petsc_library
 from hpccov.parallel.failure import together
+from hpccov.points.metric import number
 from hpccov.points.space import PointSpace, on_rank, require_alike
 from hpccov.shapes.gaussian import Shape
 from hpccov.shapes.gaussian_sum import SHAPE_RANGE
@@ -23,16 +22,37 @@ MOST_WIDTHS = 1e7
 _TINY, _HUGE = 1e-100, 1e100
 
 
-@dataclass(frozen=True)
 class Settings:
-    """Plain values, equal on all ranks. A `nugget` of None is to be chosen."""
+    """Plain values, equal on all ranks. A `nugget` of None is to be chosen. Collective."""
 
-    length: float | None
-    beta: float | None
-    own: Shape | Sequence[tuple[float, float]] | None
-    nugget: float | None
-    tolerance: float
-    solver: str
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        length: float | None,
+        beta: float,
+        kernel: Shape | Sequence[tuple[float, float]] | None,
+        nugget: float | str,
+        tolerance: float,
+        solver: str,
+    ) -> None:
+        with together(comm):
+            if (length is None) == (kernel is None):
+                raise InputError("give either `length` or `kernel`")
+            if isinstance(nugget, str) and nugget != "auto":
+                raise InputError(f"`nugget` must be a number or 'auto', not {nugget!r}")
+            self.own = kernel
+            self.length = None if length is None else number("length", length, 0, _HUGE)
+            self.beta = None if length is None else number("beta", beta, *SHAPE_RANGE)
+            self.nugget = None if isinstance(nugget, str) else number("nugget", nugget, 0, 1e6)
+            self.tolerance = number("tolerance", tolerance, 1e-10, 0.1)
+            one_of("`solver`", solver, ("auto", "petsc", "scipy"))
+        shown = self.length, self.beta, self.nugget, self.tolerance, solver
+        require_alike(comm, "`length`, `beta`, `nugget`, `tolerance` and `solver`", shown)
+        found = solver != "scipy" and comm.allreduce(petsc_library.load(comm) is not None, MPI.LAND)
+        with together(comm):
+            if solver == "petsc" and not found:
+                raise InputError('`solver="petsc"` needs petsc4py with real numbers; found none')
+        self.solver = "petsc" if found else "scipy"
 
     def kernel(self, tolerance: float, span: np.ndarray, ndim: int, radius: float | None) -> Kernel:
         """Return the kernel for RBF widths within `span`, on a sphere if there is a `radius`."""
@@ -40,47 +60,13 @@ class Settings:
         widest = max(span[1], self.length or 0)
         if widest > MOST_WIDTHS * span[0]:
             raise InputError(
-                f"the length or the widest RBF ({widest:.3g}) is over {MOST_WIDTHS:g} times the "
-                f"narrowest rbf_width ({span[0]:.3g}); are they in the same unit?"
+                f"`length` or the widest RBF ({widest:.3g}) is over {MOST_WIDTHS:g} times the "
+                f"narrowest `rbf_width` ({span[0]:.3g}); are they in the same unit?"
             )
         if self.own is not None:
             return own_kernel(self.own, ndim, radius)
         assert self.length is not None and self.beta is not None
         return helmholtz_kernel(self.length, self.beta, tolerance, span[0], ndim, radius)
-
-
-def checked_settings(
-    comm: MPI.Intracomm,
-    length: Any,
-    beta: Any,
-    kernel: Any,
-    nugget: Any,
-    tolerance: Any,
-    solver: Any,
-) -> Settings:
-    """Refuse bad or differing arguments, and settle the solver. Collective."""
-    with together(comm):
-        if (length is None) == (kernel is None):
-            raise InputError("give either length or kernel")
-        if kernel is None:
-            length, beta = number("length", length, 0, _HUGE), number("beta", beta, *SHAPE_RANGE)
-        else:
-            beta = None
-        if isinstance(nugget, str) and nugget != "auto":
-            raise InputError(f"nugget must be a number or 'auto', not {nugget!r}")
-        nugget = None if isinstance(nugget, str) else number("nugget", nugget, 0, 1e6)
-        tolerance = number("tolerance", tolerance, 1e-10, 0.1)
-        if solver not in ("auto", "petsc", "scipy"):
-            raise InputError(f"solver must be 'auto', 'petsc' or 'scipy', not {solver!r}")
-    shown = length, beta, nugget, tolerance, solver
-    require_alike(comm, "length, beta, nugget, tolerance and solver", shown)
-    if solver != "scipy":
-        found = comm.allreduce(petsc_library.load(comm) is not None, MPI.LAND)
-        with together(comm):
-            if solver == "petsc" and not found:
-                raise InputError("solver='petsc' needs petsc4py with real numbers; none was found")
-        solver = "petsc" if found else "scipy"
-    return Settings(length, beta, kernel, nugget, tolerance, solver)
 
 
 def checked_radius(sphere: bool | float, radius: float | None) -> float | None:
@@ -100,29 +86,18 @@ def checked_widths(space: PointSpace, rbf_width: ArrayLike | str | None) -> np.n
     rule = "auto" if rbf_width is None else rbf_width if isinstance(rbf_width, str) else None
     with together(comm):
         if rule not in ("auto", "local", None):
-            raise InputError(f"rbf_width must be numbers, 'auto' or 'local', not {rule!r}")
+            raise InputError(f"`rbf_width` must be numbers, 'auto' or 'local', not {rule!r}")
         if rule is None:
-            widths = real_array("rbf_width", rbf_width).astype(np.float64)  # type: ignore[arg-type]
+            widths = real_array("`rbf_width`", rbf_width).astype(np.float64)  # type: ignore[arg-type]
             where = on_rank(comm) if widths.ndim else ""
             if widths.ndim and widths.shape != space.local_shape:
                 raise InputError(
-                    f"rbf_width has shape {widths.shape}{where}; it must be one number, or one "
+                    f"`rbf_width` has shape {widths.shape}{where}; it must be one number, or one "
                     f"for each point, {space.local_shape}"
                 )
             good = (widths > _TINY) & (widths < _HUGE)
             if widths.ndim and space.mask is not None:
                 good |= ~space.mask
-            require(good, f"rbf_width is not positive and finite{where}", widths)
-    require_alike(comm, "rbf_width", rule or ("an array" if widths.ndim else float(widths)))
+            require(good, f"`rbf_width` is not positive and finite{where}", widths)
+    require_alike(comm, "`rbf_width`", rule or ("an array" if widths.ndim else float(widths)))
     return rule or np.broadcast_to(widths, space.local_shape).ravel()
-
-
-def number(name: str, value: ArrayLike, least: float, most: float) -> float:
-    """Return `value` as one float, refusing any outside [least, most]."""
-    array = finite_array(name, value)
-    if array.ndim:
-        raise InputError(f"{name} must be one number, not an array of shape {array.shape}")
-    if not least <= array <= most:
-        allowed = f"at least {least:g}" if array < least else f"at most {most:g}"
-        raise InputError(f"{name} must be {allowed}, not {array:g}")
-    return float(array)

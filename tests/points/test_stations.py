@@ -96,3 +96,19 @@ def test_the_twins_of_a_real_network():
     positions = distinct_positions(np.loadtxt(path, delimiter=",", skiprows=1)[:, :2], True)[0]
     sizes = np.bincount(distinct_sites(positions, True)[1])
     assert (len(positions), sizes[sizes > 1].sum()) == (2989, 1228)
+
+
+def test_barnes_scores_on_a_real_network():
+    table = np.loadtxt(
+        shared_file("data/PressQFF_202007271200_3490.csv"), delimiter=",", skiprows=1
+    )
+    points, values = table[:, :2], table[:, 2]
+    folds, errors = folds_of(points, True, 10), np.empty(len(values))
+    for out in (folds == fold for fold in range(10)):
+        length = station_spacing(points[~out], True)
+        options = {"length": length, "radius": 4.95 * length, "sphere": True}
+        errors[out] = hc.barnes(points[~out], values[~out], points[out], **options) - values[out]
+    assert scores(errors, points, True)["rmse"] == pytest.approx(0.784, abs=1e-3)
+    # Twins lie where the network is dense, so counting each of them flatters the score.
+    once = np.unique(points, axis=0, return_index=True)[1]
+    assert np.sqrt(np.nanmean(errors[once] ** 2)) == pytest.approx(0.762, abs=3e-3)

@@ -70,7 +70,7 @@ def test_resampling_rounds_each_share_and_is_unbiased():
         (lambda: hc.particle_weights(np.ones((2, 3)), prior=[1]), "1 weights for 2 members"),
         (lambda: hc.effective_sample_size([0.5, -0.1]), "negative"),
         (lambda: hc.effective_sample_size([]), "no positive value"),
-        (lambda: resample([1.0], 0), "members must be at least 1"),
+        (lambda: resample([1.0], 0), "`members` must be at least 1"),
     ],
 )
 def test_bad_arguments(action, message):

@@ -137,7 +137,7 @@ def test_errors_reach_every_rank(results, ranks):
     expected = {
         "nan": f"z is not finite on rank {last}",
         "point": f"points is not finite on rank {last}",
-        "singular": "raise the nugget",
+        "singular": "raise `nugget`",
         "batch": "batch axes of z differ",
         "length": f"on rank {last}",
         "ndim": "different numbers of coordinates",

@@ -8,6 +8,7 @@ import hpccov as hc
 from hpccov.parallel import petsc as petsc_library
 from hpccov.smoother.rbf.system import ConvergenceError
 from hpccov.smoother.rbf_widths import widths_from_spacing
+from tests.analysis.networks import jittered
 from tests.smoother.dense import (
     dense_smoother,
     error,
@@ -184,15 +185,38 @@ def test_batches_types_and_extreme_values():
 
 def test_amplifying_settings_warn_with_the_norm():
     points = network("nearly repeated", 240) + 0.05 * noise(240, 2)
-    with pytest.warns(UserWarning, match="amplifies"):
+    with pytest.warns(hc.InputWarning, match="amplifies.*raise `nugget`") as caught:
         S = hc.Smoother(points, 1.5, 2.0, 0.5, 1e-6)
     matrix = dense_smoother(points, 1.5, green_terms(2, 0.5, 1.5), 1e-6)
     assert S.summary()["norm"] == pytest.approx(np.linalg.norm(matrix, 2), rel=0.02)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("nugget", [1e-3, 1e-6, 0])
+@pytest.mark.parametrize(("side", "ndim", "jitter"), [(200, 1, 0), (20, 2, 0), (20, 2, 0.2)])
+def test_a_small_nugget_on_an_even_network_does_not_amplify(side, ndim, jitter, nugget):
+    points = jittered(side, ndim, jitter)
+    S, z = hc.Smoother(points, length=2.0, beta=1.0, nugget=nugget), noise(len(points))
+    matrix = dense_smoother(points, S.rbf_width, green_terms(2, 1, S.rbf_width), nugget)
+    assert np.linalg.norm(matrix, 2) < 1.01 and error(S @ z, matrix @ z) < 1e-6
+    wave, inner = np.cos(0.8 * points[:, 0]), (abs(points - side / 2) < side / 2 - 7).all(axis=1)
+    assert error((S @ wave)[inner], wave[inner] / (1 + (2 * 0.8) ** 2)) < 0.05
+
+
+def test_the_width_stays_where_narrowing_is_needless_or_useless():
+    line = hc.Smoother(np.arange(200.0), length=4.0, nugget=0.05)
+    assert repr(line) == (
+        "<Smoother on 200 points on 1 ranks, length=4.0, beta=0.5, rbf_width=1.5, nugget=0.05>"
+    )
+    points = network("2-D", 300)
+    with pytest.warns(hc.InputWarning, match="amplifies"):
+        S = hc.Smoother(points, length=2.0, nugget=1e-6)
+    assert S.rbf_width == hc.Smoother(points, length=2.0).rbf_width
 
 
 @pytest.mark.parametrize("solver", solvers())
 def test_a_singular_system_says_what_to_change(solver):
-    with pytest.raises(ConvergenceError, match=r"true relative residual.*raise the nugget"):
+    with pytest.raises(ConvergenceError, match=r"true relative residual.*raise `nugget`"):
         hc.Smoother(network("2-D", 300), 5.0, 1.0, nugget=0, solver=solver)
 
 
@@ -235,19 +259,19 @@ def test_limits_are_refused_before_allocating(monkeypatch):
         ({"points": 3.0}, r"must be \(n, d\)"),
         ({"points": [[95, 0], [0, 0]], "sphere": True}, "latitude is not within"),
         ({"points": np.ones((2, 3)), "sphere": True}, "latitude first"),
-        ({"rbf_width": 0.0}, "rbf_width is not positive"),
-        ({"rbf_width": [1.0, np.nan]}, r"rbf_width is not positive.*\(1,\)"),
+        ({"rbf_width": 0.0}, "`rbf_width` is not positive"),
+        ({"rbf_width": [1.0, np.nan]}, r"`rbf_width` is not positive.*\(1,\)"),
         ({"rbf_width": [1.0, 1.0, 1.0]}, "one for each point"),
         ({"rbf_width": "wide"}, "'auto' or 'local'"),
-        ({"length": -1.0}, "length must be at least 0"),
-        ({"length": np.inf}, "length is not finite"),
+        ({"length": -1.0}, "`length` must be at least 0"),
+        ({"length": np.inf}, "`length` is not finite"),
         ({"length": 1e9}, "same unit"),
-        ({"length": None}, "either length or kernel"),
-        ({"beta": 0.0}, "beta must be at least"),
-        ({"nugget": -1e-3}, "nugget must be at least 0"),
+        ({"length": None}, "either `length` or `kernel`"),
+        ({"beta": 0.0}, "`beta` must be at least"),
+        ({"nugget": -1e-3}, "`nugget` must be at least 0"),
         ({"nugget": "none"}, "a number or 'auto'"),
-        ({"tolerance": 0.0}, "tolerance must be"),
-        ({"solver": "lu"}, "solver must be"),
+        ({"tolerance": 0.0}, "`tolerance` must be"),
+        ({"solver": "lu"}, "`solver` must be"),
         ({"mask": [1, 0]}, "True or False"),
         ({"mask": [False, False]}, "no points"),
         ({"length": None, "kernel": [1.0, 2.0]}, "pairs"),

@@ -73,12 +73,3 @@ def solve(lower: np.ndarray, right: np.ndarray, count: int, out: np.ndarray) -> 
         value = out[i] = out[i] * lower[i, i]
         for k in range(i):
             out[k] -= lower[i, k] * value
-
-
-@compile_loop(fastmath=_FAST)
-def gain(weights: np.ndarray, count: int) -> float:
-    """Σ|w|: the most by which weights can widen the range of the values."""
-    total = 0.0
-    for i in range(count):
-        total += abs(weights[i])
-    return total

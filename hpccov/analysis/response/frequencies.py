@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpccov.errors import InputError
+from hpccov.errors import InputError, one_of
 
 Spectrum = Callable[[np.ndarray], np.ndarray]
 """A function of (k, d) frequencies, giving k numbers."""
@@ -34,13 +34,13 @@ class FrequencyTable(NamedTuple):
 
 def lattice(ndim: int, highest: float, step: float, shape: str) -> np.ndarray:
     """Return the whole multiples of `step` up to `highest`: zero first, and one of each ±ν."""
-    if shape not in SHAPES:
-        raise InputError(f"frequency_set must be one of {', '.join(SHAPES)}, not {shape!r}")
+    one_of("`frequency_set`", shape, list(SHAPES))
     reach = highest / step * (1 + 1e-9)
     if reach < 1 or (2 * reach + 1) ** ndim / 2 > MOST_FREQUENCIES:
         raise InputError(
             f"the frequency set would have {(2 * math.floor(reach) + 1) ** ndim // 2 + 1} members, "
-            f"and must have 2 to {MOST_FREQUENCIES}: change max_frequency, frequency_step or radius"
+            f"and must have 2 to {MOST_FREQUENCIES}: change `max_frequency`, `frequency_step` or "
+            "`radius`"
         )
     side = 2 * int(reach) + 1
     multiples = np.indices((side,) * ndim).reshape(ndim, -1).T[side**ndim // 2 :] - side // 2
@@ -70,12 +70,12 @@ def sample_spectrum(
 ) -> np.ndarray:
     """Call a user's function of frequency, and check what it returns."""
     if not callable(function):
-        raise InputError(f"{name} must be a function of (k, d) frequencies, not {function!r:.60}")
+        raise InputError(f"`{name}` must be a function of (k, d) frequencies, not {function!r:.60}")
     result = np.asarray(function(frequencies))
     if result.shape not in ((), frequencies.shape[:1], (len(frequencies), 1)):
-        raise InputError(f"{name} must return one number a frequency, not shape {result.shape}")
+        raise InputError(f"`{name}` must return one number a frequency, not shape {result.shape}")
     if result.dtype.kind not in "biufc" or not np.isfinite(result).all():
-        raise InputError(f"{name} must return finite numbers")
+        raise InputError(f"`{name}` must return finite numbers")
     if not signed and (result.dtype.kind == "c" or np.any(result < 0)):
-        raise InputError(f"{name} must not be negative")
+        raise InputError(f"`{name}` must not be negative")
     return np.broadcast_to(result.ravel(), len(frequencies)) * 1.0

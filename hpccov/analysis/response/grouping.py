@@ -11,36 +11,35 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import cKDTree
 
+from hpccov.points.metric import Geometry, Metric
+from hpccov.points.stations import distinct_rows
 
-class Groups(NamedTuple):
-    """`means` averages observations over each group, whose centre is in `centres`.
+
+class GroupedStations(NamedTuple):
+    """What compiled code needs to know of the groups.
 
     Group g answers to a wave as the mean of `nodes[starts[g]:starts[g + 1]]` does: its distinct
     positions, or for a large group a few points with the same mean and covariance.
     """
 
-    means: csr_array
+    metric: Metric
+    squared_length: float
     sizes: np.ndarray  # distinct positions
     centres: np.ndarray
     starts: np.ndarray
     nodes: np.ndarray
 
 
-def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distinct rows, sorted, and which of them each row is."""
-    order = np.lexsort(rows.T[::-1])
-    ranked, new = rows[order], np.ones(len(rows), bool)
-    new[1:] = (ranked[1:] != ranked[:-1]).any(axis=1)
-    which = np.empty(len(rows), np.int64)
-    which[order] = np.cumsum(new) - 1
-    return ranked[new], which
+def group_points(
+    points: np.ndarray, geometry: Geometry, count: int, reach: float
+) -> tuple[csr_array, GroupedStations]:
+    """Group embedded `points` so that about `count` groups at most lie within `reach`.
 
-
-def group_points(points: np.ndarray, ndim: int, count: int, reach: float) -> Groups:
-    """Group embedded `points` so that about `count` groups at most lie within `reach`."""
+    The matrix averages observations over each group.
+    """
     places, place_of = distinct_rows(points)
     shares = 1 / np.bincount(place_of)[place_of]
-    group_of = _cells(places, ndim, count, reach)
+    group_of = _cells(places, geometry.ndim, count, reach)
     sizes = np.bincount(group_of)
     owner = group_of[place_of]
     means = csr_array((shares / sizes[owner], (owner, np.arange(len(points)))))
@@ -49,8 +48,11 @@ def group_points(points: np.ndarray, ndim: int, count: int, reach: float) -> Gro
     centres = np.add.reduceat(members, starts[:-1]) / sizes[:, None]
     dims = points.shape[1]
     large = sizes > 2 * dims
+    groups = GroupedStations(
+        geometry.metric, geometry.squared_length, sizes, centres, starts, members
+    )
     if not large.any():
-        return Groups(means, sizes, centres, starts, members)
+        return means, groups
 
     apart = members - np.repeat(centres, sizes, axis=0)
     products = [np.add.reduceat(apart * apart[:, [axis]], starts[:-1]) for axis in range(dims)]
@@ -61,7 +63,7 @@ def group_points(points: np.ndarray, ndim: int, count: int, reach: float) -> Gro
     nodes[np.repeat(~large, kept)] = members[np.repeat(~large, sizes)]
     stars = centres[large, None] + np.concatenate([arms, -arms], axis=1)
     nodes[np.repeat(large, kept)] = stars.reshape(-1, dims)
-    return Groups(means, sizes, centres, np.concatenate([[0], np.cumsum(kept)]), nodes)
+    return means, groups._replace(starts=np.append(0, np.cumsum(kept)), nodes=nodes)
 
 
 def _cells(places: np.ndarray, ndim: int, count: int, reach: float) -> np.ndarray:

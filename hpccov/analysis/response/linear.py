@@ -5,32 +5,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpccov.analysis.response.algebra import factor, fill_waves, gain, solve
+from hpccov.analysis.response.algebra import factor, fill_waves, solve
 from hpccov.analysis.response.frequencies import FrequencyTable
+from hpccov.analysis.response.grouping import GroupedStations
 from hpccov.compiling.jit import compile_loop
-from hpccov.points.metric import Metric, offsets
+from hpccov.points.kdtree import select_row
+from hpccov.points.metric import offsets
 
 _RIDGE_RATIO = 10.0
+# Under a smaller ridge, large weights fit little but the noise between close stations.
+_FIRM_RIDGE = 5e-4
+# In √κ. A target is wholly in the interior up to the first distance, and not at all from the
+# second: to its nearest neighbour, and to its neighbours' centre of mass.
+_GAP, _EDGE = (0.75, 1.0), (0.3, 0.5)
 
 
 class SolveLimits(NamedTuple):
-    """`ridge` is the first one tried, and the last is `rungs - 1` powers of ten above it."""
+    """`ridge` is the first one tried, and the last is `rungs - 1` powers of ten above it.
+
+    Σ|w| is at most `gain` at edges and in gaps, and up to 1 + `interior_bonus` times that inside.
+    """
 
     neighbors: int
     least: int
     ridge: float
     rungs: int
     gain: float
-
-
-class GroupedStations(NamedTuple):
-    """The groups of observations, as `crowds.Groups` has them."""
-
-    metric: Metric
-    squared_length: float
-    centres: np.ndarray
-    starts: np.ndarray
-    nodes: np.ndarray
+    interior_bonus: float
 
 
 @compile_loop()
@@ -43,16 +44,16 @@ def keep_nearest(
 ) -> int:
     """Cut each row to its nearest neighbours, in their order, or to none if it has too few."""
     first = used = 0
-    heap = np.empty(limits.neighbors)
+    ranked, unused = np.empty((len(sizes), 1)), np.zeros(len(sizes), np.int64)
     for t in range(1, len(starts)):
         end, bound, ties = starts[t], np.inf, 0
         if end - first > limits.neighbors:
-            heap[:] = np.inf
             for i in range(first, end):
-                _sift(heap, squared[i])
-            bound = heap[0]
-            for value in heap:
-                ties += value == bound
+                ranked[i - first, 0] = squared[i]
+            select_row(ranked, unused, 0, 0, end - first - 1, limits.neighbors - 1)
+            bound = ranked[limits.neighbors - 1, 0]
+            for i in range(limits.neighbors):
+                ties += ranked[i, 0] == bound
         places = 0
         for i in range(first, end):
             places += sizes[indices[i]]
@@ -65,27 +66,11 @@ def keep_nearest(
     return used
 
 
-@compile_loop(inline="always")
-def _sift(heap: np.ndarray, value: float) -> None:
-    """Put `value` in place of the heap's largest, if it is smaller."""
-    if value >= heap[0]:
-        return
-    at, child = 0, 1
-    while child < len(heap):
-        child += child + 1 < len(heap) and heap[child + 1] > heap[child]
-        if heap[child] <= value:
-            break
-        heap[at], at, child = heap[child], child, 2 * child + 1
-    heap[at] = value
-
-
 @compile_loop()
 def workspace(fit: FrequencyTable, network: GroupedStations, neighbors: int) -> tuple:
     """Scratch arrays for `design`."""
     nodes, ndim = neighbors * 2 * network.nodes.shape[1], fit.multiples.shape[1]
-    highest = 1
-    for multiple in fit.multiples.ravel():
-        highest = max(highest, abs(multiple))
+    highest = np.abs(fit.multiples).max()
     return (
         np.empty(nodes, np.int64),
         np.empty((ndim, nodes)),
@@ -142,14 +127,34 @@ def _centre(network: GroupedStations, groups: np.ndarray, origin: np.ndarray) ->
 
 @compile_loop(inline="always")
 def _barnes(squared: np.ndarray, kappa: float, out: np.ndarray) -> None:
-    nearest, total = np.inf, 0.0
-    for value in squared:
-        nearest = min(nearest, value)
+    nearest, total = squared.min(), 0.0
     for i in range(len(squared)):
         out[i] = math.exp((nearest - squared[i]) / kappa)
         total += out[i]
     for i in range(len(squared)):
         out[i] /= total
+
+
+@compile_loop()
+def _interior_share(
+    network: GroupedStations, target: np.ndarray, groups: np.ndarray, squared: np.ndarray
+) -> float:
+    """Return 1 for a target with observations near it and all round, falling to 0 without.
+
+    Large weights there only undo uneven spacing; at an edge or in a gap they extrapolate.
+    """
+    length = math.sqrt(network.squared_length)
+    gap = (_GAP[1] - math.sqrt(squared.min()) / length) / (_GAP[1] - _GAP[0])
+    if gap <= 0:
+        return 0.0
+    pull, total = np.zeros(len(target)), 0.0
+    for i, group in enumerate(groups):
+        weight = math.exp(-squared[i] / (4 * network.squared_length))
+        total += weight
+        for axis in range(len(target)):
+            pull[axis] += weight * (network.centres[group, axis] - target[axis])
+    edge = (_EDGE[1] - math.sqrt(np.dot(pull, pull)) / total / length) / (_EDGE[1] - _EDGE[0])
+    return max(min(gap, edge, 1.0), 0.0)
 
 
 @compile_loop(fastmath={"reassoc", "contract"})
@@ -208,12 +213,13 @@ def linear_weights(
 
         _barnes(weights, network.squared_length, barnes)
         # Raise the ridge until the weights are tame. Past the last rung they are Barnes's.
-        too_much = 0.0
+        inside = _interior_share(network, targets[t], groups, weights)
+        too_much = missed = 0.0
         for rung in range(limits.rungs + 1):
-            trial[:] = 0.0
+            trial[:], ridge = 0.0, limits.ridge * _RIDGE_RATIO**rung
+            most = limits.gain * (1 + inside * limits.interior_bonus * (ridge > _FIRM_RIDGE))
             if rung < limits.rungs:
                 if not ready[rung]:
-                    ridge = limits.ridge * _RIDGE_RATIO**rung
                     ready[rung] = 1 if factor(normal, ridge, factors[rung]) else -1
                 if ready[rung] < 0:
                     continue
@@ -224,12 +230,12 @@ def linear_weights(
                 lack -= trial[i]
             for i in range(count):
                 trial[i] += lack * barnes[i]
-            reached = gain(trial, count)
-            if reached <= limits.gain or rung == limits.rungs:
+            reached = float(np.linalg.norm(trial[:count], 1))
+            if reached <= most or rung == limits.rungs:
                 break
-            too_much, trial, failed = reached, failed, trial
+            too_much, missed, trial, failed = reached, most, failed, trial
         # A blend that meets the limit keeps the analysis continuous where the rung changes.
-        share = max(limits.gain - reached, 0.0) / (too_much - reached) if too_much else 0.0
+        share = max(missed - reached, 0.0) / (too_much - reached) if too_much else 0.0
         for i in range(count):
             weights[i] = trial[i] + share * (failed[i] - trial[i]) if share else trial[i]
     return built

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from hpccov.analysis.response.algebra import factor, gain, solve
+from hpccov.analysis.response.algebra import factor, solve
 from hpccov.analysis.response.frequencies import FrequencyTable
-from hpccov.analysis.response.linear import GroupedStations, SolveLimits, design, workspace
+from hpccov.analysis.response.grouping import GroupedStations
+from hpccov.analysis.response.linear import SolveLimits, design, workspace
 from hpccov.compiling.jit import compile_loop
 
 _TOLERANCE = 1e-4  # of the cost, for the fall that one more undamped step would bring
@@ -112,7 +113,7 @@ def _minimize(
     now, tried = np.empty((2, len(waves))), np.empty((2, len(waves)))
     root, lower, normal = np.empty_like(waves), np.empty((count, count)), np.empty((0, 0))
     cost, damping, moved = _cost(fit, waves, weights, linear, ridge, now), 0.0, True
-    stalled = False
+    stalled, most_gain = False, _HEADROOM * max(limits.gain, float(np.linalg.norm(linear, 1)))
     for _ in range(iterations):
         if moved:
             for i in range(count):
@@ -129,7 +130,7 @@ def _minimize(
             drift += step[i] / count
         # Damping shrinks the promise by at most this ratio, so it cannot fake convergence.
         if stalled or promised * (1 + damping / ridge) <= _TOLERANCE * cost + 1e-28:
-            if gain(weights, count) > _HEADROOM * limits.gain:
+            if np.linalg.norm(weights, 1) > most_gain:
                 ridge, damping, moved, stalled = _RIDGE_RATIO * ridge, 0.0, True, False
                 cost = _cost(fit, waves, weights, linear, ridge, now)
                 continue

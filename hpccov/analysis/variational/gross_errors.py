@@ -45,16 +45,20 @@ def screened_fit(
     The others have NaN. No miss is expected to be smaller than `floor`. Collective.
     """
     misses = np.full(len(used), np.nan)
-    if np.isinf(threshold) or len(network.sites(used, 0).values) < FEWEST_STATIONS:
+    sites = len(network.sites(used, 0).values)
+    if np.isinf(threshold) or sites < FEWEST_STATIONS:
         return fit_mixture(network.sites(used, network.offset(used)), limits, comm), misses
     trusted = used & ~_suspects(network.departures, used, threshold)
-    for _ in range(_FITS):
+    # A fit to n sites widens its error until none misses by over √n, and so hides a bad value.
+    # With few, a first round keeps the doubtful out of the fit that is to judge them.
+    for limit in [threshold / 2] * (sites < (2 * threshold) ** 2) + [threshold] * _FITS:
         offset = network.offset(trusted)
         fit = fit_mixture(network.sites(trusted, offset), limits, comm)
-        misses = _buddy_check(network, used, offset, fit, threshold, floor, comm)
+        misses = _buddy_check(network, used, offset, fit, limit, floor, comm)
         kept = used & np.isnan(misses)
         harm = np.sum(misses[trusted & ~kept] ** 2) / np.count_nonzero(trusted)
-        if harm < _CONTAMINATION and not (kept & ~trusted).any():
+        final = limit == threshold or kept[used].all()
+        if final and harm < _CONTAMINATION and not (kept & ~trusted).any():
             break
         trusted = kept
     return fit, misses

@@ -23,11 +23,26 @@ from hpccov.sphere import require_latitudes, sphere_radius, unit_vectors
 class Interpolation(Operator):
     """H, from fields of `grid` to this rank's `(n, d)` `points`, which may lie on any tile.
 
-    `coordinates` has an array for each axis: 1-D along it, or broadcasting against the block, as
-    those of a curvilinear grid or of terrain-following levels do. Without them, points are
-    fractional indices. With `sphere` the last two are latitude and longitude in degrees.
-    Corners where `mask` is false are left out. `inside` tells the points that have a value;
-    the others get 0. Collective.
+    Setting up and applying are collective.
+
+    Parameters
+    ----------
+    grid
+        The grid of the fields.
+    points
+        Positions, in the units of `coordinates`, or without those in fractional indices.
+    coordinates
+        An array for each axis: 1-D along it, or broadcasting against the block, as those of a
+        curvilinear grid or of terrain-following levels do.
+    sphere
+        True, or a radius, if the last two coordinates are latitude and longitude in degrees.
+    mask
+        True where the grid has data. Other corners are left out.
+
+    Attributes
+    ----------
+    inside
+        `(n,)`, True for the points that have a value. The others get 0.
     """
 
     def __init__(
@@ -46,7 +61,7 @@ class Interpolation(Operator):
         with grid.checking():
             blocks = _checked_coordinates(grid, coordinates, sphere)
             present = np.broadcast_to(grid.local_mask(mask), grid.local_shape)
-        grid.require_same("sphere and mask being given", (sphere, mask is not None))
+        grid.require_same("`sphere` and `mask` being given", (sphere, mask is not None))
         self._adopt(grid, _indices(grid, places, blocks, sphere), present)
 
     def _adopt(self, grid: Grid, indices: np.ndarray, present: np.ndarray) -> None:
@@ -93,7 +108,7 @@ def _checked_coordinates(
     grid: Grid, coordinates: Sequence[ArrayLike] | None, sphere: bool
 ) -> list[np.ndarray]:
     if sphere and (coordinates is None or grid.ndim < 2):
-        raise InputError("sphere needs coordinates that end in latitude and longitude")
+        raise InputError("`sphere` needs `coordinates` that end in latitude and longitude")
     given = [np.arange(size) for size in grid.shape] if coordinates is None else coordinates
     if len(given) != grid.ndim:
         raise InputError(f"coordinates has {len(given)} arrays for a grid of {grid.ndim} axes")

@@ -62,7 +62,7 @@ def fit_mixture(data: Sites, limits: KnownStatistics, comm: MPI.Intracomm) -> Fi
     if len(data.values) < FEWEST_STATIONS:
         raise InputError(
             f"fitting a model takes observations at {FEWEST_STATIONS} positions or more, not "
-            f"{len(data.values)}: give --error, and either --length and --std or --model"
+            f"{len(data.values)}: give `error`, and either `length` and `std` or `model`"
         )
     scale = float(np.sqrt(np.mean(data.values**2))) or 1.0
     start, bounds, flattening = _first_guess(data, limits, scale)

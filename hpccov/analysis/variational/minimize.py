@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -18,9 +17,12 @@ ITERATIONS = 3000
 _BASIS_BYTES = 2**28
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Analysis:
-    """The result of `variational_analysis`. The histories start before the first iteration."""
+    """The result of `variational_analysis`. The histories start before the first iteration.
+
+    `increment` and `residuals` are in the departures' unit; the histories are pure numbers.
+    """
 
     increment: np.ndarray
     """This rank's block of the analysis less the background."""
@@ -31,10 +33,16 @@ class Analysis:
     gradient: np.ndarray
     """sqrt(∇Jᵀ B ∇J) at each. No point's error exceeds this times its background deviation."""
     converged: bool
+    """Whether the tolerance was met."""
 
     @property
     def iterations(self) -> int:
+        """The number of iterations taken."""
         return len(self.cost) - 1
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "not converged"
+        return f"<Analysis {state} after {self.iterations} iterations, cost {self.cost[-1]:.6g}>"
 
 
 def variational_analysis(
@@ -49,20 +57,36 @@ def variational_analysis(
 ) -> Analysis:
     """Minimize J = ½ xᵀB⁻¹x + ½ (d − Hx)ᵀR⁻¹(d − Hx), for B = `covariance` and H = `observe`.
 
-    `departures` are d, this rank's observations less the background. `errors` are their standard
-    deviations; an infinite one leaves an observation out. It stops when the error in x is within
-    `tolerance` of x, both in the norm of B⁻¹. Each iteration applies B, H and Hᵀ once. Collective.
+    Each iteration applies B, H and Hᵀ once. Collective.
+
+    Parameters
+    ----------
+    covariance
+        B, in the field's unit squared.
+    observe
+        H, such as an `Interpolation`.
+    departures
+        d, `(n,)`: this rank's observations less the background, in their own unit.
+    errors
+        Their standard deviations, in the same unit: one number, or one for each. An infinite one
+        leaves an observation out.
+    tolerance
+        It stops when the error in x is within this share of x, both in the norm of B⁻¹.
+    iterations
+        The most that it takes.
+    progress
+        Called after each iteration with a label, the number done and `iterations`.
     """
     if not (isinstance(covariance, Operator) and isinstance(observe, Operator)):
         raise InputError("covariance and observe must be operators")
     spread = covariance @ observe.T
-    projected, comm = observe @ spread, communicator_of(observe.codomain)
+    projected, comm = observe @ spread, observe.codomain.comm
     given = observe.codomain.checked(departures).astype(np.float64)
     with together(comm):
         weights = _weights(errors, given, observe)
-        whole_number("iterations", iterations, 1)
-        if np.ndim(tolerance) or not 0 < finite_array("tolerance", tolerance) < 1:
-            raise InputError(f"tolerance must be a number between 0 and 1, not {tolerance!r}")
+        whole_number("`iterations`", iterations, 1)
+        if np.ndim(tolerance) or not 0 < finite_array("`tolerance`", tolerance) < 1:
+            raise InputError(f"`tolerance` must be a number between 0 and 1, not {tolerance!r}")
 
     def apply(vector: np.ndarray) -> np.ndarray:
         return projected._forward(vector.reshape(given.shape)).ravel().astype(np.float64)
@@ -79,11 +103,6 @@ def variational_analysis(
     return Analysis(
         increment, given - observe._forward(increment), *histories, solver.meets(tolerance)
     )
-
-
-def communicator_of(space: Any) -> MPI.Intracomm:
-    """Return the ranks over which the vectors of a space are split."""
-    return getattr(space, "_grid", space).comm
 
 
 def _weights(errors: ArrayLike, departures: np.ndarray, observe: Operator) -> np.ndarray:

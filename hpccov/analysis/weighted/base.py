@@ -25,15 +25,34 @@ class Scheme(ABC):
         self._geometry = geometry
         self._points = geometry.embed(points)
 
+    def __repr__(self) -> str:
+        radius, scale = self._geometry.radius, f"scale {self._geometry.length:.4g}"
+        where = f"on a sphere of radius {radius:g}" if radius else f"in {self._geometry.ndim}-D"
+        return f"<{type(self).__name__} of {len(self._points)} points, {scale} {where}>"
+
     def analyze(self, values: ArrayLike, targets: ArrayLike) -> np.ndarray:
-        """Return the analysis of `values` (..., n), shaped (..., *targets' leading shape)."""
+        """Return the analysis of `values` (..., n), shaped (..., *targets' leading shape).
+
+        Parameters
+        ----------
+        values
+            Finite observations, in any unit, which the result keeps.
+        targets
+            `(..., d)` positions, in the points' units.
+        """
         values = checked_values(finite_array("values", values), len(self._points))
         embedded, shape = self._targets(targets)
         columns = np.ascontiguousarray(values.reshape(-1, values.shape[-1]).T)
         return self._analyze_embedded(columns, embedded).T.reshape(values.shape[:-1] + shape)
 
     def weights(self, targets: ArrayLike) -> csr_array:
-        """Return the equivalent one-pass weights, (targets, n); a missing target's row is empty."""
+        """Return the equivalent one-pass weights, (targets, n); a missing target's row is empty.
+
+        Parameters
+        ----------
+        targets
+            `(..., d)` positions, in the points' units.
+        """
         blocks = [csr_matrix(block) for _, block in self._weights(self._targets(targets)[0])]
         weights = csr_array(vstack([csr_matrix((0, len(self._points))), *blocks], format="csr"))
         weights.sort_indices()
@@ -43,8 +62,14 @@ class Scheme(ABC):
         """Return Σ_i w_i exp(2πi ν·(x_i − x)), shaped (*frequencies, *targets).
 
         Its modulus is the factor on a wave's amplitude at x, and its angle is what the analysis
-        adds to the wave's phase. `frequencies` (..., d) are in cycles per unit length: per metre
-        northward and eastward on the Earth.
+        adds to the wave's phase.
+
+        Parameters
+        ----------
+        frequencies
+            `(..., d)`, in cycles per unit length: per metre northward and eastward on the Earth.
+        targets
+            `(..., d)` positions, in the points' units.
         """
         geometry = self._geometry
         waves, leading = as_vectors("frequencies", frequencies, geometry.ndim)
@@ -57,7 +82,13 @@ class Scheme(ABC):
         return out.T.reshape(leading + shape)
 
     def ideal_response(self, frequencies: ArrayLike) -> np.ndarray:
-        """Return the response that observations everywhere on a plane would give."""
+        """Return the response that observations everywhere on a plane would give.
+
+        Parameters
+        ----------
+        frequencies
+            `(..., d)`, in cycles per unit length: per metre northward and eastward on the Earth.
+        """
         waves, leading = as_vectors("frequencies", frequencies, self._geometry.ndim)
         return self._ideal(self._geometry.scaled(waves)).reshape(leading)
 

@@ -12,7 +12,7 @@ from hpccov.analysis.weighted.base import analyze_present
 from hpccov.analysis.weighted.fast_barnes_lattice import Lattice
 from hpccov.analysis.weighted.successive_correction import RADIUS, Barnes, pass_factors, run_passes
 from hpccov.errors import InputError, finite_array
-from hpccov.points.metric import Geometry, as_points, positive
+from hpccov.points.metric import Geometry, as_points, number
 from hpccov.sphere import require_latitudes
 
 _LONGEST_RADIUS = 4.0  # √κ. The filters' tails fall away from a Gaussian's beyond it.
@@ -28,22 +28,23 @@ class FastBarnes:
     def __init__(
         self,
         points: ArrayLike,
-        kappa: ArrayLike,
+        kappa: ArrayLike | None = None,
         *,
+        length: ArrayLike | None = None,
         passes: int = 1,
         gamma: ArrayLike = 1.0,
         radius: float | None = None,
         sphere: bool | float = False,
     ) -> None:
         self._points = as_points(points)
-        self._geometry = geometry = Geometry(self._points.shape[1], kappa, sphere)
+        self._geometry = geometry = Geometry(self._points.shape[1], kappa, length, sphere)
         self._require_latitudes(self._points.T)
         self._factors = pass_factors(passes, gamma)
-        self._reach = RADIUS if radius is None else positive("radius", radius) / geometry.length
+        self._reach = RADIUS if radius is None else number("radius", radius) / geometry.length
         if self._reach > _LONGEST_RADIUS * (1 + 1e-9):
             raise InputError(
                 f"the fast Barnes analysis reaches {_LONGEST_RADIUS * geometry.length:.4g} at most "
-                f"({_LONGEST_RADIUS:g} √κ), not {radius:.4g}: use the exact one"
+                f"({_LONGEST_RADIUS:g} √κ), not a `radius` of {radius:.4g}: use the exact one"
             )
         degree = geometry.radius * math.pi / 180
         self._lattices = {
@@ -54,20 +55,17 @@ class FastBarnes:
     def analyze(self, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """Return the analysis of (..., n) values at (m, d) targets."""
         self._require_latitudes(targets.T)
-        fields = values.reshape(-1, len(self._points))
-        found = run_passes(
-            fields, self._factors, self._at_points, partial(self._at, targets=targets)
-        )
-        return found.reshape(*values.shape[:-1], len(targets))
+        return self._run_passes(values, partial(self._at, targets=targets))
 
     def on_grid(self, values: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
         """Return the analysis of (..., n) values on the grid with these 1-D coordinates."""
         self._require_latitudes(axes)
+        return self._run_passes(values, partial(self._on_grid, axes=axes))
+
+    def _run_passes(self, values: np.ndarray, at_targets: partial[np.ndarray]) -> np.ndarray:
         fields = values.reshape(-1, len(self._points))
-        found = run_passes(
-            fields, self._factors, self._at_points, partial(self._on_grid, axes=axes)
-        )
-        return found.reshape(*values.shape[:-1], *map(len, axes))
+        found = run_passes(fields, self._factors, self._at_points, at_targets)
+        return found.reshape(values.shape[:-1] + found.shape[1:])
 
     def _require_latitudes(self, coordinates: Sequence[np.ndarray] | np.ndarray) -> None:
         if self._geometry.radius:
@@ -76,9 +74,6 @@ class FastBarnes:
     def _at_points(self, factor: float, fields: np.ndarray) -> np.ndarray:
         # A tiny radius may leave even an observation's own position missing.
         return np.nan_to_num(self._at(factor, fields, self._points))
-
-    def _sums(self, factor: float, fields: np.ndarray) -> np.ndarray:
-        return self._lattices[factor].sums(np.vstack([np.ones(len(self._points)), fields]))
 
     def _divide(
         self, factor: float, sums: Sequence[np.ndarray] | np.ndarray, out: np.ndarray
@@ -91,14 +86,14 @@ class FastBarnes:
 
     def _at(self, factor: float, fields: np.ndarray, targets: np.ndarray) -> np.ndarray:
         lattice, out = self._lattices[factor], np.empty((len(fields), len(targets)))
-        self._divide(factor, lattice.at(self._sums(factor, fields), targets), out)
+        self._divide(factor, lattice.at(lattice.sums(fields), targets), out)
         if self._geometry.radius and (polar := abs(targets[:, -2]) > lattice.polar).any():
             out[:, polar] = self._exact(factor, fields, targets[polar])
         return out
 
     def _on_grid(self, factor: float, fields: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
         lattice, out = self._lattices[factor], np.empty((len(fields), *map(len, axes)))
-        for rows, sums in lattice.strips(self._sums(factor, fields), axes):
+        for rows, sums in lattice.strips(lattice.sums(fields), axes):
             self._divide(factor, sums, out[:, rows])
         if self._geometry.radius and (polar := abs(axes[-2]) > lattice.polar).any():
             cap = np.meshgrid(*axes[:-2], axes[-2][polar], axes[-1], indexing="ij")
@@ -116,13 +111,27 @@ def fast_barnes(
     points: ArrayLike,
     values: ArrayLike,
     axes: Sequence[ArrayLike],
-    kappa: ArrayLike,
+    kappa: ArrayLike | None = None,
     **options: Any,
 ) -> np.ndarray:
-    """Return the Barnes analysis on the grid whose coordinates along each axis are in `axes`.
+    """Return the Barnes analysis on the grid of `axes`, by line filters. Not collective.
 
-    It takes `passes`, `gamma`, `radius` and `sphere`, and leaves out NaN values, as `barnes` does.
-    `radius`, 3.5 √κ by default, only decides which targets are missing; see `FastBarnes`.
+    `radius`, 3.5 √κ by default and 4 √κ at most, cuts no sum short: a target is missing where its
+    weights add up to less than that of one observation at this distance.
+
+    Parameters
+    ----------
+    points
+        `(n, d)` positions, with d from 1 to 3. On a sphere, (lat, lon) or (level, lat, lon), with
+        angles in degrees.
+    values
+        `(..., n)`, in any unit, which the result keeps. NaN values are left out.
+    axes
+        The grid's 1-D coordinates along each of the d axes, in the points' units.
+    kappa
+        κ = 2L², in the unit of length squared (m² on the Earth). Or give `length`, which is L.
+    **options
+        `length`, `passes`, `gamma`, `radius` and `sphere`, as for `Barnes`.
     """
     ndim = as_points(points).shape[1]
     lines = [finite_array("axes", axis) for axis in axes] if np.iterable(axes) else []

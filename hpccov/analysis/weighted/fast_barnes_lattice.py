@@ -96,7 +96,8 @@ class Lattice:
             self._steps[-1] = 360 / max(4, math.ceil(360 / self._steps[-1]))
 
     def sums(self, values: np.ndarray) -> np.ndarray:
-        """Return the sums of (fields, n) on the lattice, as coefficients of its splines."""
+        """Return the sums of ones and then of (fields, n), as coefficients of the splines."""
+        values = np.vstack([np.ones(values.shape[1]), values])
         spread = np.zeros((len(values), math.prod(self._shape)))
         splines = [self._splines(axis, at) for axis, at in enumerate(self._points)]
         for corner in product(range(4), repeat=len(splines)):

@@ -15,7 +15,7 @@ from scipy.special import hyp0f1, roots_legendre
 from hpccov.analysis.weighted.base import Scheme, analyze_present, apply_weights
 from hpccov.compiling.jit import compile_loop
 from hpccov.errors import InputError, finite_array, require, whole_number
-from hpccov.points.metric import Geometry, as_points, positive
+from hpccov.points.metric import Geometry, as_points, number, per_axis
 from hpccov.points.neighbours import Neighbours, Pairs
 
 MOST_PASSES = 100
@@ -24,19 +24,21 @@ RADIUS = 3.5
 _NEGLIGIBLE = 37.0  # exp(-37) is below the rounding of 1.
 _WEIGHT_ROWS = 1024
 
+Profile = Callable[[np.ndarray], np.ndarray]
+"""A weight as a function of r²/κ."""
 Pass = Callable[[float, np.ndarray], np.ndarray]
 """One pass's weighted means of some values, given its κ as a multiple of the first's."""
 
 
 def pass_factors(passes: int, gamma: ArrayLike) -> list[float]:
     """Return each pass's κ as a multiple of the first's."""
-    passes = whole_number("passes", passes, 1, MOST_PASSES)
-    ratios = finite_array("gamma", gamma)
-    require(ratios > 0, "gamma must be positive", ratios)
+    passes = whole_number("`passes`", passes, 1, MOST_PASSES)
+    ratios = finite_array("`gamma`", gamma)
+    require(ratios > 0, "`gamma` must be positive", ratios)
     if ratios.shape not in ((), (passes - 1,)):
-        raise InputError(f"gamma is one number, or one for each of the {passes - 1} later passes")
+        raise InputError(f"`gamma` is one number, or one for each of the {passes - 1} later passes")
     if passes == 1 and np.any(ratios != 1):
-        raise InputError("gamma narrows the passes after the first: give passes, or scale kappa")
+        raise InputError("`gamma` narrows the passes after the first: give `passes` too")
     return [1.0, *np.cumprod(np.broadcast_to(ratios, passes - 1)).tolist()]
 
 
@@ -75,7 +77,7 @@ class SuccessiveCorrection(Scheme):
     ) -> None:
         super().__init__(points, geometry)
         self._factors = factors
-        self._least = whole_number("min_neighbors", min_neighbors, 1)
+        self._least = whole_number("`min_neighbors`", min_neighbors, 1)
         self._neighbours = Neighbours(self._points, geometry.metric)
 
     @abstractmethod
@@ -83,7 +85,7 @@ class SuccessiveCorrection(Scheme):
         """Yield one pass's normalized weights; a row with under `least` neighbours is empty."""
 
     def _analyze_embedded(self, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        order = self._neighbours.order  # Neighbouring targets share a search.
+        order = self._neighbours.tree.order  # Neighbouring targets share a search.
 
         def at_points(factor: float, fields: np.ndarray) -> np.ndarray:
             out = np.empty_like(fields)
@@ -123,39 +125,54 @@ class SuccessiveCorrection(Scheme):
         ndim, wavenumbers = self._geometry.ndim, 2 * np.pi * np.linalg.norm(frequencies, axis=1)
         response = np.zeros(len(frequencies))
         for factor in self._factors:
-            reach = self._reach(factor)
+            reach, profile = self._shape(factor)
             nodes, weights = roots_legendre(48 + min(int(reach * wavenumbers.max(initial=0)), 4000))
             r = reach * (nodes + 1) / 2
-            weights = weights * r ** (ndim - 1) * self._profile(r**2 / factor)
+            weights = weights * r ** (ndim - 1) * profile(r**2 / factor)
             waves = hyp0f1(ndim / 2, -(np.outer(wavenumbers, r) ** 2) / 4)
             response += waves @ weights / weights.sum() * (1 - response)
         return response
 
     @abstractmethod
-    def _reach(self, factor: float) -> float:
-        """Where a pass's weight ends, in units of the geometry's length."""
-
-    @abstractmethod
-    def _profile(self, squared: np.ndarray) -> np.ndarray:
-        """The weight at r²/κ."""
+    def _shape(self, factor: float) -> tuple[float, Profile]:
+        """Where a pass's weight ends, in units of the geometry's length, and the weight itself."""
 
 
 class Barnes(SuccessiveCorrection):
     """Successive corrections with the weight exp(−r²/κ).
 
-    `kappa` is a squared length: one number, one an axis, or a (d, d) tensor. Each of the
-    `passes` after the first has `gamma` times the κ of the one before. With no `radius` the sums
-    are complete to rounding and no target is missing. With one, they stop at that distance
-    (along κ's longest axis, and in proportion on the others), and a target needs `min_neighbors`
-    within it. With `sphere` (True for the Earth in metres, or a radius) points are
-    (lat, lon) or (level, lat, lon) in degrees, and κ's last axes are north and east.
+    Not collective.
+
+    Parameters
+    ----------
+    points
+        `(n, d)` positions, with d from 1 to 3. On a sphere, (lat, lon) or (level, lat, lon), with
+        angles in degrees.
+    kappa
+        κ = 2L², in the points' unit squared, or the radius's on a sphere: one number, one an axis,
+        or a `(d, d)` tensor. On a sphere its last axes are north and east.
+    length
+        L of exp(−r²/2L²), in place of `kappa`: one number or one an axis, in the points' unit, or
+        the radius's on a sphere.
+    passes
+        The number of successive corrections.
+    gamma
+        Each later pass's κ over that of the one before: one number, or one for each.
+    radius
+        Where the sums stop along κ's longest axis, in the unit of length, and in proportion on the
+        others. Without one they are complete to rounding, and no target is missing.
+    min_neighbors
+        A target with fewer observations within the radius is missing.
+    sphere
+        False for a plane, True for the Earth, with lengths in metres, or another sphere's radius.
     """
 
     def __init__(
         self,
         points: ArrayLike,
-        kappa: ArrayLike,
+        kappa: ArrayLike | None = None,
         *,
+        length: ArrayLike | None = None,
         passes: int = 1,
         gamma: ArrayLike = 1.0,
         radius: float | None = None,
@@ -163,11 +180,11 @@ class Barnes(SuccessiveCorrection):
         sphere: bool | float = False,
     ) -> None:
         points = as_points(points)
-        geometry = Geometry(points.shape[1], kappa, sphere)
+        geometry = Geometry(points.shape[1], kappa, length, sphere)
         super().__init__(points, geometry, pass_factors(passes, gamma), min_neighbors)
-        self._radius = math.inf if radius in (None, math.inf) else positive("radius", radius or 0)
+        self._radius = math.inf if radius in (None, math.inf) else number("radius", radius or 0)
         if radius is None and min_neighbors > 1:
-            raise InputError("min_neighbors needs a radius within which to count them")
+            raise InputError("`min_neighbors` needs a `radius` within which to count them")
 
     def _rows(self, factor: float, targets: np.ndarray, least: int) -> Iterator[Pairs]:
         kappa, whole = factor * self._geometry.squared_length, self._radius == math.inf
@@ -177,11 +194,9 @@ class Barnes(SuccessiveCorrection):
             np.exp(pairs.data, out=pairs.data)
             yield _normalize_weights(pairs, least)
 
-    def _reach(self, factor: float) -> float:
-        return min(self._radius / self._geometry.length, math.sqrt(_NEGLIGIBLE * factor))
-
-    def _profile(self, squared: np.ndarray) -> np.ndarray:
-        return np.exp(-squared)
+    def _shape(self, factor: float) -> tuple[float, Profile]:
+        reach = min(self._radius / self._geometry.length, math.sqrt(_NEGLIGIBLE * factor))
+        return reach, lambda squared: np.exp(-squared)
 
     def _ideal(self, frequencies: np.ndarray) -> np.ndarray:
         if self._radius == math.inf:
@@ -192,9 +207,23 @@ class Barnes(SuccessiveCorrection):
 class Cressman(SuccessiveCorrection):
     """Successive corrections with the weight (R² − r²)/(R² + r²) within the radius R.
 
-    `radius` is one number or one an axis. Each of the `passes` after the first has `gamma` times
-    the R² of the one before, and leaves alone a target with under `min_neighbors` in its reach.
-    `sphere` is as for `Barnes`.
+    Not collective.
+
+    Parameters
+    ----------
+    points
+        `(n, d)` positions, with d from 1 to 3. On a sphere, (lat, lon) or (level, lat, lon), with
+        angles in degrees.
+    radius
+        R: one number or one an axis, in the points' unit, or the sphere's (metres on the Earth).
+    passes
+        The number of successive corrections.
+    gamma
+        Each later pass's R² over that of the one before: one number, or one for each.
+    min_neighbors
+        With fewer in its reach, the first pass leaves a target missing, and a later one alone.
+    sphere
+        False for a plane, True for the Earth, with lengths in metres, or another sphere's radius.
     """
 
     def __init__(
@@ -207,11 +236,9 @@ class Cressman(SuccessiveCorrection):
         min_neighbors: int = 1,
         sphere: bool | float = False,
     ) -> None:
-        points, radius = as_points(points), finite_array("radius", radius)
-        require(radius > 0, "radius must be positive", radius)
-        if radius.ndim > 1:
-            raise InputError(f"radius is one number or one an axis, not of shape {radius.shape}")
-        geometry = Geometry(points.shape[1], radius * radius, sphere, "radius")
+        points = as_points(points)
+        ndim = points.shape[1]
+        geometry = Geometry(ndim, per_axis("`radius`", radius, ndim) ** 2, None, sphere)
         super().__init__(points, geometry, pass_factors(passes, gamma), min_neighbors)
 
     def _rows(self, factor: float, targets: np.ndarray, least: int) -> Iterator[Pairs]:
@@ -220,17 +247,33 @@ class Cressman(SuccessiveCorrection):
             np.divide(reach2 - pairs.data, reach2 + pairs.data, out=pairs.data)
             yield _normalize_weights(pairs, least)
 
-    def _reach(self, factor: float) -> float:
-        return math.sqrt(factor)
-
-    def _profile(self, squared: np.ndarray) -> np.ndarray:
-        return (1 - squared) / (1 + squared)
+    def _shape(self, factor: float) -> tuple[float, Profile]:
+        return math.sqrt(factor), lambda squared: (1 - squared) / (1 + squared)
 
 
 def barnes(
-    points: ArrayLike, values: ArrayLike, targets: ArrayLike, kappa: ArrayLike, **options: Any
+    points: ArrayLike,
+    values: ArrayLike,
+    targets: ArrayLike,
+    kappa: ArrayLike | None = None,
+    **options: Any,
 ) -> np.ndarray:
-    """Return the Barnes analysis at `targets`, leaving out NaN values. `Barnes` has the options."""
+    """Return the Barnes analysis, shaped (..., *the targets' leading shape). Not collective.
+
+    Parameters
+    ----------
+    points
+        `(n, d)` positions, with d from 1 to 3. On a sphere, (lat, lon) or (level, lat, lon), with
+        angles in degrees.
+    values
+        `(..., n)`, in any unit, which the result keeps. NaN values are left out.
+    targets
+        `(..., d)` positions, in the points' units.
+    kappa
+        κ = 2L², in the unit of length squared (m² on the Earth). Or give `length`, which is L.
+    **options
+        `length`, `passes`, `gamma`, `radius`, `min_neighbors` and `sphere`, as for `Barnes`.
+    """
     return analyze_present(
         lambda p, v: Barnes(p, kappa, **options).analyze(v, targets), points, values
     )
@@ -239,7 +282,22 @@ def barnes(
 def cressman(
     points: ArrayLike, values: ArrayLike, targets: ArrayLike, radius: ArrayLike, **options: Any
 ) -> np.ndarray:
-    """Return the Cressman analysis, leaving out NaN values. `Cressman` has the options."""
+    """Return the Cressman analysis, shaped (..., *the targets' leading shape). Not collective.
+
+    Parameters
+    ----------
+    points
+        `(n, d)` positions, with d from 1 to 3. On a sphere, (lat, lon) or (level, lat, lon), with
+        angles in degrees.
+    values
+        `(..., n)`, in any unit, which the result keeps. NaN values are left out.
+    targets
+        `(..., d)` positions, in the points' units.
+    radius
+        R: one number or one an axis, in the unit of length (metres on the Earth).
+    **options
+        `passes`, `gamma`, `min_neighbors` and `sphere`, as for `Cressman`.
+    """
     return analyze_present(
         lambda p, v: Cressman(p, radius, **options).analyze(v, targets), points, values
     )

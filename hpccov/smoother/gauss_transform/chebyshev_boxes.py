@@ -48,16 +48,6 @@ class AxisMap(NamedTuple):
     kinds: np.ndarray
     sizes: tuple[int, int]
 
-    def apply(
-        self, matrices: np.ndarray, x: np.ndarray, transposed: bool, out: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Add the map of `x`, or its transpose, to `out`."""
-        if out is None:
-            out = np.zeros((self.sizes[not transposed], x.shape[1]))
-        ends = (out, x) if transposed else (x, out)
-        _map_axis(self.sources, self.targets, self.kinds, matrices, *ends, transposed)
-        return out
-
 
 def apply_maps(
     maps: list[AxisMap],
@@ -67,10 +57,13 @@ def apply_maps(
     out: np.ndarray | None = None,
 ) -> np.ndarray:
     """Add to `out` the product of one map for each axis, or its transpose."""
-    *early, last = maps[::-1] if transposed else maps
-    for axis_map in early:
-        x = axis_map.apply(matrices, x, transposed)
-    return last.apply(matrices, x, transposed, out)
+    for number, (sources, targets, kinds, sizes) in enumerate(maps[::-1] if transposed else maps):
+        is_last = number == len(maps) - 1
+        y = out if is_last and out is not None else np.zeros((sizes[not transposed], x.shape[1]))
+        ends = (y, x) if transposed else (x, y)
+        _map_axis(sources, targets, kinds, matrices, *ends, transposed)
+        x = y
+    return x
 
 
 class Pyramid:

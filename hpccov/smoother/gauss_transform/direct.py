@@ -63,10 +63,7 @@ def _sum(
     found = np.empty(len(sources.order) + 1, np.int64)
     positions, squares = np.zeros((ndim, _CHUNK)), np.empty(_CHUNK)
     chunk_heights, chunk_rates = np.zeros((terms, _CHUNK)), np.zeros((terms, _CHUNK))
-    for node in range(len(targets.leaves)):
-        leaf = targets.leaves[node, 0]
-        if targets.leaves[node, 1] > leaf + 1:
-            continue
+    for leaf, node in enumerate(targets.leaf_nodes):
         start, size = targets.starts[leaf], targets.starts[leaf + 1] - targets.starts[leaf]
         count = near(sources, targets.boxes[node], reach, found)
         for first in range(0, count, _CHUNK):

@@ -15,7 +15,8 @@ class BandedFactor:
         self._order = reverse_cuthill_mckee(matrix, symmetric_mode=symmetric)
         self._place = np.argsort(self._order)
         starts, columns = matrix.indptr.astype(np.int64), self._place[matrix.indices]
-        self._width = width = _bandwidth(starts, self._place, columns)
+        ends = [end.reduceat(columns, starts[:-1]) for end in (np.minimum, np.maximum)]
+        self._width = width = int(np.abs(ends - self._place).max())
         self._pivots = None
         if symmetric:
             band = _band(starts, self._place, columns, matrix.data, 0, width + 1)
@@ -32,15 +33,6 @@ class BandedFactor:
             width = self._width
             solution, _ = lapack.dgbtrs(self._factor, width, width, rhs[self._order], self._pivots)
         return solution[self._place]
-
-
-@compile_loop()
-def _bandwidth(starts: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> int:
-    width = 0
-    for i in range(rows.size):
-        for entry in range(starts[i], starts[i + 1]):
-            width = max(width, abs(rows[i] - columns[entry]))
-    return width
 
 
 @compile_loop()

@@ -1,6 +1,6 @@
 """The RBF fit on distinct points, and the norm of the smoother S = B̃ (B + nugget)⁻¹."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -45,6 +45,7 @@ class Interpolant:
         accuracy = self._accuracy(0.1 * tolerance)
         self._settings = squares, nugget / layout.repeats, accuracy, solver, symmetric
         self._systems = [RbfSystem(comm, layout.points, *self._settings)]
+        self.user_options = self._systems[0].user_options
 
     def fit(self, sums: np.ndarray, rough: bool = False) -> np.ndarray:
         """Return the coefficients for `(points, columns)`."""
@@ -93,10 +94,6 @@ class Interpolant:
     @property
     def residual(self) -> float:
         return max(system.residual for system in self._systems)
-
-    @property
-    def user_options(self) -> Sequence[str]:
-        return self._systems[0].user_options
 
     def summary(self) -> dict[str, Any]:
         iterations = max(system.iterations for system in self._systems)

@@ -27,8 +27,7 @@ class RbfRows:
     ) -> None:
         sizes = comm.allgather(len(points))
         self.first, self.shape = sum(sizes[: comm.rank]), (len(points), sum(sizes))
-        self._rows, self._reach = build_tree(points), reach
-        self._row_squares = squares * transposed
+        self._rows = build_tree(points), squares * transposed, reach
         self._parts = []
         for chosen in [np.arange(len(points))] if transposed else width_classes(comm, squares):
             widest = np.sqrt(bounds(squares[chosen, None], comm)[1, 0])
@@ -45,9 +44,8 @@ class RbfRows:
         self._counts = []
         for part in self._parts:
             self._counts.append(np.zeros(self.shape[0], np.int64))
-            self._visit(
-                part, self._counts[-1], np.empty(0, np.int32), np.empty(0), most_in_row, most
-            )
+            nowhere = np.empty(0, np.int32), np.empty(0)
+            _scan(*self._rows, *part, self._counts[-1], *nowhere, most_in_row, most)
         return np.sum(self._counts, axis=0)
 
     def assemble(self, shift: np.ndarray) -> sparse.csr_array:
@@ -56,60 +54,31 @@ class RbfRows:
         for part, counts in zip(self._parts, self._counts, strict=True):
             starts = np.append(0, np.cumsum(counts))
             columns, values = np.empty(starts[-1], np.int32), np.empty(starts[-1])
-            self._visit(part, starts[:-1].copy(), columns, values, 2**62, 2**62)
+            _scan(*self._rows, *part, starts[:-1].copy(), columns, values, 2**62, 2**62)
             matrices.append(
                 sparse.csr_array((values, columns, starts.astype(np.int32)), self.shape)
             )
         matrix = sum(matrices[1:], matrices[0])
-        _add_to_diagonal(matrix.indptr, matrix.indices, matrix.data, self.first, shift)
+        if shift.size:
+            matrix.setdiag(matrix.diagonal(self.first) + shift, self.first)
         return matrix
-
-    def _visit(self, part: tuple[Tree, np.ndarray, np.ndarray], *outputs: object) -> None:
-        columns, squares, numbers = part
-        widest = float(squares.max(initial=0))
-        _scan(
-            self._rows, self._row_squares, columns, squares, widest, numbers, self._reach, *outputs
-        )
 
 
 def sparser(matrix: sparse.csr_array, least: float) -> sparse.csr_array:
     """Return `matrix` without its entries below `least`."""
-    # Only the pages that get filled take up memory.
-    arrays = [np.empty_like(array) for array in (matrix.data, matrix.indices, matrix.indptr)]
-    count = _keep(matrix.data, matrix.indices, matrix.indptr, least, *arrays)
-    for array in arrays[:2]:
-        array.resize(count, refcheck=False)
-    return sparse.csr_array(tuple(arrays), matrix.shape)
-
-
-@compile_loop()
-def _keep(
-    values: np.ndarray,
-    indices: np.ndarray,
-    starts: np.ndarray,
-    least: float,
-    kept_values: np.ndarray,
-    kept_indices: np.ndarray,
-    kept_starts: np.ndarray,
-) -> int:
-    count = kept_starts[0] = 0
-    for row in range(starts.size - 1):
-        for entry in range(starts[row], starts[row + 1]):
-            kept_values[count], kept_indices[count] = values[entry], indices[entry]
-            count += values[entry] >= least
-        kept_starts[row + 1] = count
-    return count
+    kept = np.flatnonzero(matrix.data >= least)
+    starts = np.searchsorted(kept, matrix.indptr).astype(matrix.indptr.dtype)
+    return sparse.csr_array((matrix.data[kept], matrix.indices[kept], starts), matrix.shape)
 
 
 @compile_loop(fastmath={"contract"})
 def _scan(
     rows: Tree,
     row_squares: np.ndarray,
+    reach: float,
     columns: Tree,
     column_squares: np.ndarray,
-    widest: float,
     numbers: np.ndarray,
-    reach: float,
     ends: np.ndarray,
     indices: np.ndarray,
     values: np.ndarray,
@@ -121,11 +90,8 @@ def _scan(
     found, place_of = np.empty(size + 1, np.int64), np.empty(size, np.int64)
     for place in range(size):
         place_of[columns.order[place]] = place
-    total = 0
-    for node in range(len(rows.leaves)):
-        leaf = rows.leaves[node, 0]
-        if rows.leaves[node, 1] > leaf + 1:
-            continue
+    total, widest = 0, column_squares.max() if size else 0.0
+    for leaf, node in enumerate(rows.leaf_nodes):
         own = 0.0
         for i in range(rows.starts[leaf], rows.starts[leaf + 1]):
             own = max(own, row_squares[rows.order[i]])
@@ -159,14 +125,3 @@ def _scan(
             total += within
             if within > most_in_row or total > most:
                 return
-
-
-@compile_loop()
-def _add_to_diagonal(
-    starts: np.ndarray, indices: np.ndarray, values: np.ndarray, first: int, shift: np.ndarray
-) -> None:
-    for row in range(shift.size):
-        entry = starts[row]
-        while indices[entry] != first + row:
-            entry += 1
-        values[entry] += shift[row]

@@ -1,6 +1,5 @@
 """The linear system for the coefficients of a Gaussian RBF interpolant."""
 
-from collections.abc import Sequence
 from math import isqrt
 from typing import Any, NamedTuple
 
@@ -28,7 +27,7 @@ _MOST_ENTRIES_ON_A_RANK = 2**31 - 1
 
 
 class ConvergenceError(InputError):
-    """The system was not solved to the tolerance."""
+    """The smoother's RBF system missed its tolerance. The message says what to change."""
 
 
 class Effort(NamedTuple):
@@ -77,11 +76,6 @@ class RbfSystem:
         self._efforts = list(_EFFORTS)
         self._set_up()
 
-    @property
-    def user_options(self) -> Sequence[str]:
-        """The options of PETSc's by which the user has changed the solver."""
-        return self._solver.user_options
-
     def summary(self) -> dict[str, Any]:
         return {**self._solver.methods(), "blocks": self._blocks}
 
@@ -119,13 +113,15 @@ class RbfSystem:
             most = max(2 * effort.block, block)
             blocks = overlapping_blocks(nearby, rows.first, tree.starts, effort.overlap, most)
         self._solver = self._backend(comm, matrix, nearby)
+        self.user_options = self._solver.user_options
+        """The options of PETSc's by which the user has changed the solver."""
         del matrix, nearby, rows  # PETSc has its own copies, and the factors need the room.
         self._solver.factorize(blocks, self._symmetric)
         self._blocks = comm.allreduce(len(blocks))
 
     def _require_room(self, rows: RbfRows, effort: Effort) -> None:
         comm = self._comm
-        advice = "lower rbf_width, use rbf_width='local' if the points are clustered, or thin them"
+        advice = 'lower `rbf_width`, use `rbf_width="local"` for clustered points, or thin them'
         most = min(node_memory() // effort.bytes_per_entry, _MOST_ENTRIES_ON_A_RANK)
         # Bᵀ has the entries of B, which has passed; one wide RBF may fill a long row of it.
         counts = rows.count(2**62 if self._transposed else MOST_IN_REACH, most)
@@ -153,7 +149,7 @@ class RbfSystem:
         left = rhs - self._solver.multiply(found)
         residual = self._norm(left) / size
         # GMRES's own estimate can drift from the true residual; a second pass then mends it.
-        if 10 * aim < residual < MOST_RESIDUAL and not self._solver.user_options:
+        if 10 * aim < residual < MOST_RESIDUAL and not self.user_options:
             correction, more = self._solver.solve(left, aim / residual)
             mended = self._norm(rhs - self._solver.multiply(found + correction)) / size
             iterations += more
@@ -161,7 +157,7 @@ class RbfSystem:
                 found, residual = found + correction, mended
         rounding = np.finfo(float).eps * self._matrix_norm * self._norm(found) / size
         if not (residual <= tolerance or residual <= min(rounding, MOST_RESIDUAL)):
-            if not self._efforts or self._solver.user_options:
+            if not self._efforts or self.user_options:
                 raise mark_shared(
                     self._failure(residual, iterations), reporter=self._comm.rank == 0
                 )
@@ -179,8 +175,8 @@ class RbfSystem:
             return float(np.sqrt(self._comm.allreduce(np.sum(x * x))))
 
     def _failure(self, residual: float, iterations: int) -> ConvergenceError:
-        advice = "raise the nugget (try 0.1, or 'auto') or lower rbf_width"
-        if options := " ".join(self._solver.user_options):
+        advice = "raise `nugget` (try 0.1, or auto) or lower `rbf_width`"
+        if options := " ".join(self.user_options):
             advice = f"change or drop the PETSc options {options}, or else {advice}"
         return ConvergenceError(
             f"the RBF system did not converge: its true relative residual is {residual:.2g} after "

@@ -143,7 +143,7 @@ def test_on_any_network_constants_stay_and_values_are_bounded(seed, nonlinear):
     points = np.vstack([*clusters, np.outer(np.arange(20), np.ones(ndim))])
     targets = rng.uniform(-15, 35, (400, ndim))
     fields = np.array([np.full(len(points), 1013.25), rng.choice([-1, 1], len(points))])
-    scheme = ResponseFilter(points, 2.0, nonlinear=nonlinear)
+    scheme = ResponseFilter(points, 2.0, nonlinear=nonlinear, max_gain=1.5)
     constant, signs = scheme.analyze(fields, targets)
     distances = np.sort(np.linalg.norm(points - targets[:, None], axis=-1), axis=1)
     assert np.isnan(constant[distances[:, ndim] > 3.6 * 2**0.5]).all()
@@ -159,6 +159,41 @@ def test_without_its_limit_the_filter_is_wild_beyond_an_edge():
     points, targets = jittered(20, 1) / 2, np.linspace(-2, 0, 20)
     wild, tame = (ResponseFilter(points, 2.0, max_gain=g).weights(targets) for g in (np.inf, 2))
     assert abs(wild).sum(axis=1).max() > 5 and abs(tame).sum(axis=1).max() < 2.001
+
+
+def test_the_limit_costs_little_inside_the_network_of_the_papers_figure_5():
+    x, errors = np.linspace(4, 16, 121), {None: [], 1.5: [], np.inf: []}
+    ideal = (1 - (1 - np.exp(-1.44 * np.pi**2 / 9)) ** 3) * np.cos(2 * np.pi * x / 3)
+    for seed in range(10):
+        points = jittered(21, 1, seed=seed)[:, 0]
+        values = np.cos(2 * np.pi * points / 3)
+        for gain, found in errors.items():
+            found.append(response_filter(points, values, x, 1.44, passes=3, max_gain=gain) - ideal)
+    default, strict, free = map(rms, errors.values())
+    assert default < 1.2 * free < 0.07 and strict > 2 * free
+
+
+@pytest.mark.parametrize("nonlinear", [False, True])
+@pytest.mark.parametrize("ndim", [1, 2])
+def test_by_default_edges_and_gaps_keep_the_strict_limit(ndim, nonlinear):
+    rng, room = np.random.default_rng(ndim), 1.25 if nonlinear else 1
+    points, targets = jittered(25, ndim), rng.uniform(-2, 26, (600, ndim))
+    points = points[np.linalg.norm(points - 12, axis=1) > 3]
+    default, free = (
+        abs(ResponseFilter(points, 2.0, max_gain=g, nonlinear=nonlinear).weights(targets)).sum(1)
+        for g in (None, np.inf)
+    )
+    beyond = (abs(targets - 12) > 12).any(axis=1)
+    in_gap = np.linalg.norm(targets - 12, axis=1) < 3
+    for exposed in (beyond, in_gap):
+        assert default[exposed].max() < 1.501 * room and free[exposed].max() > 2.25
+    assert default.max() < 4.501 * room
+
+
+def test_noise_between_close_stations_earns_no_larger_limit():
+    points, x = np.r_[np.arange(30.0), np.arange(30.0) + 0.02] * 1.3, np.linspace(12, 24, 50)
+    gains = [abs(ResponseFilter(points, 2.0, max_gain=g).weights(x)).sum(1) for g in (None, 4.5)]
+    assert gains[0].max() < 1.501 and gains[1].max() > 2
 
 
 def test_the_nonlinear_filter_finds_the_minimum_of_amplitude_and_phase():
@@ -187,24 +222,28 @@ def test_targets_that_do_not_converge_keep_the_linear_weights_and_are_counted():
     points, targets = jittered(12, 2), jittered(8, 2, seed=1) + 2
     linear = ResponseFilter(points, 2.0).weights(targets).toarray()
     counts = []
-    for steps in (7, 100):
-        scheme = ResponseFilter(points, 2.0, nonlinear=True, max_iterations=steps)
+    for name, steps in (("iterations", 7), ("max_iterations", 7), ("iterations", 100)):
+        scheme = ResponseFilter(points, 2.0, nonlinear=True, **{name: steps})
+        assert scheme.iterations == scheme.max_iterations == steps
         kept = (scheme.weights(targets).toarray() == linear).all(axis=1)
         assert scheme.unconverged == kept.sum()
         counts.append(kept.sum())
-    assert 0 < counts[0] < 64 and counts[1] <= 1
+    assert 0 < counts[0] == counts[1] < 64 and counts[2] <= 1
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"frequency_set": "disc"}, "frequency_set must be one of"),
+        ({"frequency_set": "disc"}, "`frequency_set` must be one of"),
         ({"frequency_step": 1e-5}, "frequency set would have"),
         ({"response": lambda f: f}, "one number a frequency"),
         ({"response": lambda f: 0}, "not 0 at all frequencies"),
         ({"importance": lambda f: -1}, "must not be negative"),
         ({"neighbors": 10**6}, "from 1 to 1000"),
-        ({"max_gain": 0.5}, "at least 1"),
+        ({"max_gain": 0.5}, "`max_gain` must be at least 1"),
+        ({"length": 1.0}, "either `kappa` or `length`"),
+        ({"iterations": 5, "max_iterations": 5}, "not both"),
+        ({"iterations": 0, "nonlinear": True}, "`iterations` must be at least 1"),
     ],
 )
 def test_bad_options(options, message):

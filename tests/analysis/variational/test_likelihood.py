@@ -17,6 +17,7 @@ from hpccov.analysis.variational.likelihood import (
     fit_mixture,
 )
 from hpccov.analysis.variational.site_means import Departures
+from tests.analysis.networks import jittered
 
 
 def covariance_of(points, terms):
@@ -95,8 +96,30 @@ def test_gross_errors_go_and_their_neighbours_stay(count):
     fit, misses = screened_fit(
         given, np.ones(count, bool), KnownStatistics(), 6.0, 0.0, MPI.COMM_SELF
     )
-    assert np.flatnonzero(np.isfinite(misses)).tolist() == [3, 17][: 1 + (count > 100)]
+    assert np.flatnonzero(np.isfinite(misses)).tolist() == [3, 17]
+    assert misses[3] > 6 and misses[17] < -6
+    good = np.isnan(misses)
+    assert fit.error == pytest.approx(fitted(points[good], values[good]).error, rel=0.1)
     assert count < 100 or fit.error == pytest.approx(clean.error, rel=0.1)
+
+
+@pytest.mark.parametrize(("sites", "dropped"), [(19, []), (20, [3])])
+def test_it_takes_twenty_sites_to_condemn_one(sites, dropped):
+    points = 20 * jittered(5, 2, 0.3)[:sites]
+    values = np.sin(points / 40).sum(axis=1) + np.random.default_rng(0).normal(0, 0.1, sites)
+    values[3] += 9999
+    # Twins add reports, but no witnesses.
+    points, values = np.r_[points, points[5:9] + 1e-3], np.r_[values, values[5:9]]
+    given, used = Departures.of(points, values, None, False, False), np.ones(sites + 4, bool)
+    misses = screened_fit(given, used, KnownStatistics(), 6.0, 0.0, MPI.COMM_SELF)[1]
+    assert np.flatnonzero(np.isfinite(misses)).tolist() == dropped
+
+
+def test_four_sites_are_too_few_to_fit():
+    points, values = network(5, [(25.0, 40.0, 1.0)], 0.2)
+    assert fitted(points, values).error > 0
+    with pytest.raises(ValueError, match="5 positions or more, not 4: give `error`"):
+        fitted(points[:4], values[:4])
 
 
 def test_a_deep_low_that_neighbours_confirm_is_kept():

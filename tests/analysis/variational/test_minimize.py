@@ -192,7 +192,15 @@ def test_the_gradient_bounds_the_error_of_an_early_stop():
     problem = small_problem()
     best, early = variational_analysis(*problem), variational_analysis(*problem, iterations=30)
     assert not early.converged and early.iterations == 30
-    assert 1e-6 < abs(early.increment - best.increment).max() <= 2.0 * early.gradient[-1]
+    covariance, observe, values, error = problem
+    b, h = dense(covariance), (observe @ np.eye(400).reshape(400, 20, 20)).T
+    # The iterate is B Hᵀ λ, so that B⁻¹ x is Hᵀ λ.
+    weights = np.linalg.solve(h @ b @ h.T, h @ early.increment.ravel())
+    slope = h.T @ (weights - (values - h @ early.increment.ravel()) / error**2)
+    size = np.sqrt(slope @ b @ slope)
+    assert early.gradient[-1] == pytest.approx(size, rel=1e-6)
+    assert 1e-6 < abs(early.increment - best.increment).max() <= 2.0 * size
+    assert repr(early).startswith("<Analysis not converged after 30 iterations, cost ")
 
 
 def test_it_converges_when_few_gradients_can_be_stored(monkeypatch):

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from metpy.interpolate import inverse_distance_to_points
 from scipy.special import softmax
 
-from hpccov import InputError
+from hpccov import InputError, response_filter
 from hpccov.analysis.weighted.fast_barnes import FastBarnes, fast_barnes
 from hpccov.analysis.weighted.successive_correction import Barnes, Cressman, barnes, cressman
 from hpccov.points import neighbours
@@ -87,6 +88,37 @@ def test_passes_and_their_equivalent_weights(method):
     assert np.array_equal(np.isnan(scheme.response([0.1, 0], targets)), ~present)
 
 
+def test_cressmans_weights_by_hand():
+    # With R = 5, distances of 3 and 4 weigh 16/34 and 9/41, and 5.01 nothing.
+    expected = np.array([16 / 34, 9 / 41, 0]) / (16 / 34 + 9 / 41)
+    for radius, stretch in ((5.0, [1, 1]), ([5.0, 10.0], [1, 2])):
+        points = np.array([[3, 0], [0, -4], [0, 5.01]]) * stretch
+        found = Cressman(points, radius).weights([[0, 0]]).toarray()[0]
+        np.testing.assert_allclose(found, expected, rtol=1e-14)
+    np.testing.assert_array_equal(cressman([0.0], [7], [4.99, 5.01], 5.0), [7, np.nan])
+
+
+def test_a_station_ahead_of_the_target_advances_the_phase():
+    # The target takes the value from an eighth of a wavelength further on.
+    assert np.angle(Barnes([1.0], 1.0).response(1 / 8, 0.0), deg=True) == pytest.approx(45)
+    eastward = Barnes([[0, 10]], 1.0, sphere=1.0).response([0, 1], [0, 0])
+    assert np.angle(eastward) == pytest.approx(2 * np.pi * np.radians(10))
+
+
+def test_length_is_the_gaussians_standard_deviation():
+    share = np.exp(-0.5) / (1 + np.exp(-0.5))
+    for point in ([3, 0], [0, 5]):
+        found = barnes([[0, 0], point], [0, 1], [[0, 0]], length=[3, 5])
+        assert found == pytest.approx([share])
+    points, values = jittered(8, 2), np.arange(64.0) % 5
+    for analyze, where in ((fast_barnes, [[3.0], [4.0]]), (response_filter, [[3.0, 4.0]])):
+        assert analyze(points, values, where, length=1.5) == analyze(points, values, where, 4.5)
+    assert repr(Barnes(points, length=1.5)) == "<Barnes of 64 points, scale 2.121 in 2-D>"
+    assert repr(Cressman(points, 3e5, sphere=True)) == (
+        "<Cressman of 64 points, scale 3e+05 on a sphere of radius 6.371e+06>"
+    )
+
+
 def test_a_target_gets_the_same_bits_whatever_its_company():
     points, targets = jittered(20, 2), jittered(30, 2, seed=1) / 1.5
     scheme, values = Barnes(points, 2.0, passes=2, gamma=0.3), np.sin(points).sum(axis=1)
@@ -141,7 +173,7 @@ def test_missing_values_are_left_out_field_by_field():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"kappa": 0}, "kappa must be positive"),
+        ({"kappa": 0}, "`kappa` must be positive"),
         ({"kappa": [[1, 2], [2, 1]]}, "positive definite"),
         ({"kappa": [1, 2, 3]}, "each of the 2 axes"),
         ({"values": [1, 2]}, "one a point"),
@@ -149,8 +181,13 @@ def test_missing_values_are_left_out_field_by_field():
         ({"points": [[0, 0], [1, np.nan], [2, 2]]}, r"not finite .* \(1, 1\)"),
         ({"targets": [[1, 2, 3]]}, "like the points"),
         ({"targets": [[91, 0]], "sphere": True}, "latitude"),
-        ({"gamma": 0.3}, "give passes"),
-        ({"min_neighbors": 2}, "needs a radius"),
+        ({"gamma": 0.3}, "give `passes`"),
+        ({"min_neighbors": 2}, "needs a `radius`"),
+        ({"radius": 0}, "`radius` must be positive"),
+        ({"length": 1.0}, "either `kappa` or `length`"),
+        ({"kappa": None}, "either `kappa` or `length`"),
+        ({"kappa": None, "length": -1.0}, "`length` must be positive"),
+        ({"kappa": None, "length": np.eye(2)}, "`length` must be a number or one for each"),
     ],
 )
 def test_bad_arguments(change, message):
@@ -159,17 +196,19 @@ def test_bad_arguments(change, message):
         barnes(**good | change)
 
 
-def test_metpy_agrees_on_real_stations():
-    interpolate = pytest.importorskip("metpy.interpolate").inverse_distance_to_points
-    table = np.loadtxt(
-        shared_file("data/PressQFF_202007271200_3490.csv"), delimiter=",", skiprows=1
-    )
+@pytest.mark.parametrize("stations", ["made up", "real"])
+def test_metpy_agrees(stations):
+    table = np.random.default_rng(0).uniform([35, -20, 990], [70, 40, 1030], (800, 3))
+    if stations == "real":
+        path = shared_file("data/PressQFF_202007271200_3490.csv")
+        table = np.loadtxt(path, delimiter=",", skiprows=1)
     points, values, targets = table[:, :2], table[:, 2], jittered(38, 2, 0) * [1, 2] + [34.5, -26]
     for kind, ours in (
         ("barnes", barnes(points, values, targets, 2.0, radius=3.7, min_neighbors=3)),
         ("cressman", cressman(points, values, targets, 3.7, min_neighbors=3)),
     ):
-        theirs = interpolate(points, values, targets, 3.7, kappa=2.0, kind=kind)
+        theirs = inverse_distance_to_points(points, values, targets, 3.7, kappa=2.0, kind=kind)
+        assert 0.5 < np.isfinite(theirs).mean() < 1
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-10)
 
 
