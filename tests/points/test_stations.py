@@ -110,5 +110,6 @@ def test_barnes_scores_on_a_real_network():
         errors[out] = hc.barnes(points[~out], values[~out], points[out], **options) - values[out]
     assert scores(errors, points, True)["rmse"] == pytest.approx(0.784, abs=1e-3)
     # Twins lie where the network is dense, so counting each of them flatters the score.
-    once = np.unique(points, axis=0, return_index=True)[1]
-    assert np.sqrt(np.nanmean(errors[once] ** 2)) == pytest.approx(0.762, abs=3e-3)
+    position_of = distinct_positions(points, True)[1]
+    by_position = np.bincount(position_of, errors) / np.bincount(position_of)
+    assert np.sqrt(np.nanmean(by_position**2)) == pytest.approx(0.762, abs=1e-3)
