@@ -31,7 +31,8 @@ def write_table(path: Path, rows: int) -> None:
 
 
 def measure(path: Path, rows: int) -> str:
-    from hpccov.io.observations import Request, read_observations
+    from hpccov.io.observations.options import Request
+    from hpccov.io.observations.reader import read_observations
 
     hc.barnes([[0, 0]], [0], [[0, 0]], 1.0, sphere=True)
     before, marks = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, [time.perf_counter()]

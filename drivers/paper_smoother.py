@@ -17,7 +17,8 @@ from matplotlib.figure import Figure
 from scipy.special import gamma
 
 import hpccov as hc
-from hpccov.io.observations import Observations, Request, read_observations
+from hpccov.io.observations.options import Request
+from hpccov.io.observations.reader import Observations, read_observations
 from hpccov.shapes.gaussian_sum import green_sum
 from hpccov.sphere import METRES_PER_DEGREE, longitude_span
 

@@ -25,6 +25,7 @@ from hpccov.filters.radial.filter import RadialFilter as RadialFilter
 from hpccov.grid.gradient import gradient as gradient
 from hpccov.grid.grid import Grid as Grid
 from hpccov.io.fields.opened import open_field as open_field
+from hpccov.io.observations.opening import open_observations as open_observations
 from hpccov.operator import Operator as Operator
 from hpccov.operator import dot_test as dot_test
 from hpccov.shapes.flow import across_gradient as across_gradient
@@ -43,6 +44,9 @@ from hpccov.smoother.particle_weights import particle_weights as particle_weight
 from hpccov.smoother.particle_weights import resample as resample
 from hpccov.smoother.rbf.system import ConvergenceError as ConvergenceError
 from hpccov.smoother.smoother import Smoother as Smoother
+from hpccov.workflows.analyze import analyze as analyze
+from hpccov.workflows.analyze import analyze_file as analyze_file
+from hpccov.workflows.analyze import cross_validate as cross_validate
 from hpccov.workflows.apply import apply_file as apply_file
 from hpccov.workflows.apply import dirac_file as dirac_file
 from hpccov.workflows.apply import sample_file as sample_file
@@ -51,6 +55,8 @@ from hpccov.workflows.model_files import build_model as build_model
 from hpccov.workflows.model_files import check_model as check_model
 from hpccov.workflows.model_files import load_model as load_model
 from hpccov.workflows.plot import plot_file as plot_file
+from hpccov.workflows.smooth import smooth_file as smooth_file
+from hpccov.workflows.weigh import weigh_file as weigh_file
 
 __version__: str
 __all__: list[str]

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from hpccov.errors import InputError, PointError, finite_array, real_array, require, whole_number
+from hpccov.grid.coordinates import measure_meridians
 from hpccov.grid.partition import Partition, index_of
 from hpccov.operator import Space
 from hpccov.parallel.failure import communicator, mark_shared, together
@@ -60,6 +61,30 @@ class Grid(Space):
         self.require_same("shape and periodic", (sizes, wraps))
         self._take(Partition.balanced(sizes, wraps, self.comm.size))
         self.spacing = self._local_spacing(spacing)
+
+    @classmethod
+    def from_lat_lon(
+        cls, lat: ArrayLike, lon: ArrayLike, comm: MPI.Intracomm | None = None
+    ) -> Grid:
+        """Return the `(lat, lon)` grid on the Earth, spaced in metres. Collective.
+
+        It wraps if the longitudes circle the globe, and a pole row is as wide as its cap.
+
+        Parameters
+        ----------
+        lat, lon
+            All the latitudes and longitudes in degrees, 1-D, rising or falling, even or not.
+        comm
+            The ranks to split it over; by default all.
+        """
+        with together(comm := communicator(comm)):
+            north, east = finite_array("lat", lat), finite_array("lon", lon)
+            if (north.ndim, east.ndim) != (1, 1) or not (north.size and east.size):
+                raise InputError(f"lat and lon must be 1-D, not {north.shape} and {east.shape}")
+            dy, dx, _, wraps, repeats = measure_meridians(north, east, ("lat", "lon"))
+            if repeats:
+                raise InputError(f"lon goes round more than once: leave out its last {repeats}")
+        return cls((north.size, east.size), (dy, dx), (False, wraps), comm)
 
     def _take(self, partition: Partition) -> None:
         self.partition = partition

@@ -239,7 +239,7 @@ def _simplify_mask(mask: np.ndarray | None, comm: MPI.Intracomm) -> np.ndarray |
     return mask
 
 
-def _is_saved_model(path: PathLike, comm: MPI.Intracomm) -> bool:
+def is_saved_model(path: PathLike, comm: MPI.Intracomm) -> bool:
     """Whether a model file is HDF5 and not TOML, whatever its name. Collective."""
     with together(comm):
         kind = file_format(path)
@@ -269,7 +269,7 @@ def open_recipe(
     if bool(lengths) == bool(path):
         choice = f"`{lengths[0]}` or `model`, not both" if lengths else "`length` or `model`"
         raise InputError(f"give either {choice}")
-    if path and _is_saved_model(path, comm):
+    if path and is_saved_model(path, comm):
         if given:
             raise InputError(f"`{min(given)}` cannot change the saved model {path}; build it again")
         return SavedRecipe(path, comm, hints, precision, grid)

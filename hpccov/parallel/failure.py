@@ -66,11 +66,6 @@ def mark_shared(error: Error, reporter: bool) -> Error:
     return error
 
 
-def is_shared(error: BaseException) -> bool:
-    """Whether every rank is known to hold this error."""
-    return hasattr(error, "hpccov_reporter")
-
-
 def await_turn_to_report(error: BaseException) -> None:
     """Return once this rank should print `error`; a rank ahead of it ends the job first.
 

@@ -10,9 +10,9 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from hpccov.errors import InputError
+from hpccov.grid.coordinates import unwrap_longitudes
 from hpccov.grid.grid import Grid
 from hpccov.grid.point_values import values_at
-from hpccov.io.fields.coordinates import unwrap_longitudes
 from hpccov.io.fields.horizontal import Plane, Tile
 from hpccov.parallel.atomic_output import PathLike, atomic_output
 from hpccov.units import kind_of

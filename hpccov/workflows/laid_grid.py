@@ -8,8 +8,8 @@ import numpy as np
 from mpi4py import MPI
 
 from hpccov.errors import InputError
+from hpccov.grid import coordinates
 from hpccov.grid.grid import Grid
-from hpccov.io.fields import coordinates
 from hpccov.io.formats.axis_names import CF_LATITUDE, CF_LONGITUDE
 from hpccov.io.observations.reader import Observations
 from hpccov.parallel.failure import together

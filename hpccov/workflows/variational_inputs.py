@@ -15,7 +15,6 @@ from hpccov.errors import InputError
 from hpccov.grid.gradient import gradient
 from hpccov.grid.grid import Grid
 from hpccov.io.fields.axes import Axes
-from hpccov.io.fields.ensemble import number_at
 from hpccov.io.fields.field import Field
 from hpccov.io.fields.selection import parse_selection
 from hpccov.io.formats.in_memory import source_from_arrays
@@ -141,14 +140,16 @@ class Setting:
 
         if options.background:
             self.background = _read_background(field)
+        static, flat, mask = None, modelled and modelled.roles != roles, None
+        if recipe and modelled:
+            if self.background is not None and recipe.masks_missing_points:
+                mask = ~np.isnan(self.background).all(axis=0 if flat else ())
+            static = recipe.covariance(modelled, modelled.layout.number_at(at), mask)
         if part:
-            self._ensemble = part.covariance(part.members(field), at)
-        if not (recipe and modelled):
+            mask = None if static is None else static.mask
+            self._ensemble = part.covariance(part.members(field), at, mask=mask)
+        if static is None:
             return None
-        flat, mask = modelled.roles != roles, None
-        if self.background is not None and recipe.masks_missing_points:
-            mask = ~np.isnan(self.background).all(axis=0 if flat else ())
-        static = recipe.covariance(modelled, number_at(modelled, at), mask)
         return _ByLevel(static, field.grid) if flat and not part else self._add_ensemble(static)
 
     def _needed_roles(self, axes: Axes, at: dict[str, int]) -> str:
@@ -207,7 +208,7 @@ def _read_background(field: Field) -> np.ndarray:
             raise field.axes.error(
                 f'has {size} fields along {dim}: pick one, as `select="{dim}=0"`'
             )
-    background = field.read(number := number_at(field, field.at), number + 1)[0]
+    background = field.read(number := field.layout.number_at(field.at), number + 1)[0]
     with field.grid.checking():
         if np.isinf(background).any():
             raise field.axes.error("is infinite at some points")

@@ -50,3 +50,23 @@ def test_scatter_gather_and_shared_errors_on_any_rank_count():
 def test_bad_grids_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         hc.Grid(**arguments)
+
+
+def test_a_grid_from_latitudes_and_longitudes():
+    degree = 6371e3 * np.pi / 180
+    globe = hc.Grid.from_lat_lon(np.linspace(90, -90, 61), np.arange(-180, 180, 3))
+    assert globe.shape == (61, 120) and globe.periodic == (False, True)
+    np.testing.assert_allclose(globe.spacing[0], 3 * degree)
+    # The equator, 60°N, and the middle of the polar cap.
+    widths = 3 * degree * np.cos(np.radians([0, 60, 89.25]))
+    np.testing.assert_allclose(globe.spacing[1][[30, 10, 0], 0], widths)
+    pacific = hc.Grid.from_lat_lon([0, 1, 3], [178, 179, -180, -179])
+    assert pacific.periodic == (False, False) and pacific.spacing[1][0, 0] == pytest.approx(degree)
+    for lat, lon, message in (
+        ([0, 1], np.arange(0, 361, 10), "leave out its last 1"),
+        ([0, 2, 1], [0, 1], "lat must rise or fall"),
+        ([0, 100], [0, 1], "lat is not in degrees"),
+        ([[0, 1]], [0, 1], "must be 1-D"),
+    ):
+        with pytest.raises(hc.InputError, match=message):
+            hc.Grid.from_lat_lon(lat, lon)

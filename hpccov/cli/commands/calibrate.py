@@ -3,8 +3,8 @@
 from argparse import ArgumentParser
 
 from hpccov.cli.flags.fields import add_filter_flags, add_precision_flag
-from hpccov.cli.flags.forwarding import forward_flags
 from hpccov.cli.flags.grid_and_model import add_grid_flags
+from hpccov.cli.flags.keywords import forward_flags
 from hpccov.workflows.calibrate import calibrate_file
 
 run = forward_flags(calibrate_file)

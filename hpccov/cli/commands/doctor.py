@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser
 
-from hpccov.cli.flags.forwarding import forward_flags
+from hpccov.cli.flags.keywords import forward_flags
 from hpccov.workflows.doctor import describe_installation
 
 run = forward_flags(describe_installation)

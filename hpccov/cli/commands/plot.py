@@ -2,8 +2,8 @@
 
 from argparse import ArgumentParser
 
-from hpccov.cli.flags.forwarding import forward_flags
 from hpccov.cli.flags.grid_and_model import add_grid_flags
+from hpccov.cli.flags.keywords import forward_flags
 from hpccov.workflows.plot import plot_file
 
 run = forward_flags(plot_file)

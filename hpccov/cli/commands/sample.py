@@ -3,7 +3,7 @@
 from argparse import ArgumentParser
 
 from hpccov.cli.flags.fields import add_field_flags
-from hpccov.cli.flags.forwarding import forward_flags
+from hpccov.cli.flags.keywords import forward_flags
 from hpccov.workflows.apply import sample_file
 
 run = forward_flags(sample_file)

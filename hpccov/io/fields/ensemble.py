@@ -49,10 +49,6 @@ def member_dim(axes: Axes, named: str | None, files: int) -> str | None:
     return None
 
 
-def number_at(field: Field, at: Mapping[str, int]) -> int:
-    return field.layout.number_at(at)
-
-
 @dataclass(frozen=True)
 class Series:
     """The members at fixed indices of the other batch axes. Slicing reads them. Collective."""

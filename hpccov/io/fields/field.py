@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hpccov.errors import InputError
+from hpccov.grid import coordinates
 from hpccov.grid.grid import Grid
-from hpccov.io.fields import coordinates
 from hpccov.io.fields.alignment import matched_dims, read_matched
 from hpccov.io.fields.axes import ROLE_NAMES, Axes, Hints, base_name
 from hpccov.io.fields.axis_order import AxisOrder, Output, companions

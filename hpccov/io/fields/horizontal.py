@@ -7,11 +7,11 @@ import numpy as np
 from mpi4py import MPI
 
 from hpccov.errors import InputError
-from hpccov.io.fields import coordinates as co
+from hpccov.grid import coordinates as co
 from hpccov.io.fields.axes import Axes, base_name
 from hpccov.io.formats.axis_names import compass_of_units
 from hpccov.io.formats.variable import Variable
-from hpccov.sphere import EARTH_RADIUS, METRES_PER_DEGREE, unit_vectors
+from hpccov.sphere import EARTH_RADIUS, unit_vectors
 from hpccov.units import conversion_factor
 
 Tile = tuple[slice, slice]
@@ -194,21 +194,12 @@ class Plane:
         east = self._degrees(lon, (slice(0, 1), _ALL)).ravel() if lon else np.zeros(1)
         names = [f"{v.name if v else ''} in {self.source.path}" for v in (lat, lon)]
         try:
-            if np.abs(north).max() > 90.001 or np.abs(east).max() > 1000:
-                raise InputError(f"{names[int(np.abs(north).max() <= 90.001)]} is not in degrees")
-            dy = co.signed_steps(north, names[0])
-            noise, east = co.rounding_error(east), co.unwrap_longitudes(east)
-            dx = co.signed_steps(east, names[1], noise)
+            dy, dx, self.signs, self.wraps, self.repeats = co.measure_meridians(north, east, names)
         except InputError as error:
             if self.axes.hints.spacing is not None:
                 return
             raise InputError(f"{error}; `spacing` or `coords` would override it") from None
-        self.signs = [int(np.sign(dy[0])), int(np.sign(dx[0]))]
-        self.wraps, self.repeats = co.wrap_of(east)
-        if self.wraps and dx.size == 1:
-            dx = np.array([360 / (east.size - self.repeats)])
-        zonal = co.zonal_metres(north, dy)[:, None] * np.abs(dx)
-        self._steps = METRES_PER_DEGREE * np.abs(dy)[:, None], zonal
+        self._steps = dy, dx
 
     def _survey_positions(self) -> bool:
         # The usual spacing, from a few whole rows and columns: the same on any number of ranks.

@@ -13,7 +13,7 @@ from hpccov.adapters.scipy_petsc import to_petsc, to_scipy
 from hpccov.analysis.variational import minimize as variational
 from hpccov.analysis.variational.interpolation import Interpolation
 from hpccov.analysis.variational.minimize import variational_analysis
-from hpccov.io.fields.coordinates import unrotate_pole
+from hpccov.grid.coordinates import unrotate_pole
 from hpccov.parallel import petsc as petsc_library
 from tests.covariance.ensemble.test_localized import dense
 from tests.support import dot_test, launch, on_ranks

@@ -1,5 +1,8 @@
 """Arithmetic on coordinate values: steps, wrapping, and a rotated pole."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from hpccov.errors import InputError
@@ -63,6 +66,32 @@ def zonal_metres(latitude: np.ndarray, row_height: np.ndarray) -> np.ndarray:
     """Return the metres in a degree of longitude. A pole row takes the middle of its cap."""
     away = np.minimum(np.abs(latitude), 90 - np.abs(row_height) / 4)
     return METRES_PER_DEGREE * np.cos(np.radians(away))
+
+
+class Meridians(NamedTuple):
+    """A grid of parallels and meridians."""
+
+    dy: np.ndarray
+    dx: np.ndarray
+    """Both are in metres, and broadcast against `(lat, lon)`."""
+    signs: list[int]
+    wraps: bool
+    repeats: int
+    """How many last longitudes stand for the first ones again."""
+
+
+def measure_meridians(north: np.ndarray, east: np.ndarray, names: Sequence[str]) -> Meridians:
+    """Return the grid of 1-D latitudes and longitudes in degrees, which messages call `names`."""
+    if np.abs(north).max() > 90.001 or np.abs(east).max() > 1000:
+        raise InputError(f"{names[int(np.abs(north).max() <= 90.001)]} is not in degrees")
+    dy = signed_steps(north, names[0])
+    noise, east = rounding_error(east), unwrap_longitudes(east)
+    dx = signed_steps(east, names[1], noise)
+    signs, (wraps, repeats) = [int(np.sign(dy[0])), int(np.sign(dx[0]))], wrap_of(east)
+    if wraps and dx.size == 1:
+        dx = np.array([360 / (east.size - repeats)])
+    zonal = zonal_metres(north, dy)[:, None] * np.abs(dx)
+    return Meridians(METRES_PER_DEGREE * np.abs(dy)[:, None], zonal, signs, wraps, repeats)
 
 
 def unrotate_pole(
