@@ -10,14 +10,15 @@ import argparse
 import os
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from math import prod
 
 import numpy as np
 from mpi4py import MPI
 
 import hpccov as hc
+from hpccov.covariance.static.operators import MultigridCovariance
 from hpccov.filters.line.sweeps import DibetaSweeps
-from hpccov.filters.multigrid.hierarchy import Hierarchy
 from hpccov.filters.multigrid.transfer import transfer_windows
 from hpccov.grid.exchange_plan import Plan, Windows, halo_windows, points
 from hpccov.grid.partition import Partition
@@ -34,9 +35,10 @@ def exchanges(
     small: hc.Covariance, shape: tuple[int, ...], ranks: int
 ) -> Iterator[tuple[Partition, Windows]]:
     """Yield the exchanges that the terms of `small` would have on another grid and rank count."""
-    model, finest = small._model, Partition.balanced(shape, small.grid.periodic, ranks)
-    hierarchy = Hierarchy(finest, model.hierarchy.thinnest)
-    for fine, coarse in small._multigrid.edges:
+    model, finest = small._whole, Partition.balanced(shape, small.grid.periodic, ranks)
+    assert isinstance(model, MultigridCovariance)
+    hierarchy = replace(model.hierarchy, finest=finest)
+    for fine, coarse in model.multigrid.edges:
         windows = transfer_windows(hierarchy, fine, coarse, (True,) * len(shape))
         yield hierarchy.partition(coarse), windows
     for term in model.terms:

@@ -60,3 +60,4 @@ from hpccov.workflows.weigh import weigh_file as weigh_file
 
 __version__: str
 __all__: list[str]
+from hpccov.shapes.similar import SimilarIn as SimilarIn

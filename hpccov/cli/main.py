@@ -16,7 +16,7 @@ COMMANDS = {
     "dirac": "show the covariance with chosen points",
     "sample": "draw random fields with a covariance",
     "build": "set a model up once, to apply it many times",
-    "check": "test a model's adjoint, variance and width",
+    "check": "test a model's adjoint, variance, width and correlation",
     "calibrate": "fit a model to an ensemble",
     "analyze": "turn a table of observations into a grid",
     "smooth": "smooth scattered observations",

@@ -24,7 +24,7 @@ class CovarianceOperator(Operator):
     dtype: np.dtype
     std: Any = None
     """The standard deviation, which broadcasts against the block; None if it is not known."""
-    tolerance: float
+    tolerance = 0.0
     """The largest relative error in the square of `std`."""
 
     def _take_domain(self, grid: Grid, present: np.ndarray) -> None:

@@ -1,25 +1,31 @@
-"""A covariance's own tests of its transpose, its variance and its width."""
+"""A covariance's own tests of its transpose, variance, width and correlation."""
 
-from collections.abc import Iterator
 from itertools import product
-from math import prod
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from hpccov.covariance.algebra import CovarianceOperator
+from hpccov.covariance.static.asked import Point, find_peaks
 from hpccov.covariance.static.covariance import Covariance
+from hpccov.covariance.static.fidelity import (
+    Column,
+    compare_column,
+    correlation_limit,
+    find_rough_points,
+    live_std,
+    measure_correlations,
+)
+from hpccov.covariance.static.setup import Setup
 from hpccov.errors import InputError
-from hpccov.grid.coefficients import allreduce_max
+from hpccov.grid.coefficients import Compact, allreduce_max
 from hpccov.grid.gradient import gradient
 from hpccov.grid.grid import Grid
-from hpccov.grid.point_values import make_impulses, value_at
+from hpccov.grid.point_values import value_at
 from hpccov.operator import dot_test
-from hpccov.parallel.memory import batch_size
 from hpccov.parallel.progress import Progress
 
-Point = tuple[int, ...]
 Verdict = dict[str, Any]
 
 _RANDOM_POINTS = 12
@@ -28,22 +34,30 @@ _MOST_CHANGE = 0.3
 
 
 def check_covariance(covariance: CovarianceOperator) -> dict[str, Any]:
-    """Test a covariance against what was asked of it. Collective.
+    """Test a covariance's transpose, variance, width and correlation. Collective.
 
     Parameters
     ----------
     covariance
-        Any covariance of this package, or a sum, multiple or K B Kᵀ of such.
+        Any covariance of this package, or a sum, multiple or K B Kᵀ of such. Widths and
+        correlations are tested for a `Covariance`, which knows the shape that was asked for.
 
     Returns
     -------
     "passed", and for each test its "error", its "limit" and whether it "passed", which is None
     where it could not be made.
     """
+    return diagnose(covariance)[0]
+
+
+def diagnose(covariance: CovarianceOperator) -> tuple[dict[str, Any], Column | None]:
+    """Return what `check_covariance` does, and the column that is farthest from the shape."""
     if not isinstance(covariance, CovarianceOperator):
         raise InputError(f"covariance must be a Covariance or the like, not {covariance!r:.60}")
-    tests = {"adjoint": _test_adjoint(covariance), **_test_impulses(covariance)}
-    return tests | {"passed": all(test["passed"] is not False for test in tests.values())}
+    tests = {"adjoint": _test_adjoint(covariance)}
+    others, worst = _test_impulses(covariance)
+    tests |= others
+    return tests | {"passed": all(test["passed"] is not False for test in tests.values())}, worst
 
 
 def _verdict(error: float, limit: float, **more: Any) -> Verdict:
@@ -61,29 +75,55 @@ def _test_adjoint(covariance: CovarianceOperator) -> Verdict:
     return _verdict(error, 1e-12 if np.dtype(covariance.dtype) == np.float64 else 1e-5)
 
 
-def _test_impulses(covariance: CovarianceOperator) -> dict[str, Verdict]:
-    grid = covariance.grid
+def _test_impulses(covariance: CovarianceOperator) -> tuple[dict[str, Verdict], Column | None]:
+    grid, names = covariance.grid, ("variance", "width", "correlation")
     if covariance.std is None:
-        return dict.fromkeys(("variance", "width"), _pick_worst([], "its variance is not known"))
-    std = np.broadcast_to(covariance.std, grid.local_shape)
-    if covariance.mask is not None:
-        std = np.where(covariance.mask, std, 0)
-    inside = std > 0
-    coast = inside & gradient(grid, inside).any(axis=-1)
-    points = [point for point in _choose_points(grid, coast) if value_at(grid, inside, point)]
+        return dict.fromkeys(names, _pick_worst([], "its variance is not known")), None
+    setup = covariance._model if isinstance(covariance, Covariance) else None
+    live = live_std(covariance) > 0
+    coast = live & gradient(grid, live).any(axis=-1)
+    points = _choose_points(grid, coast)
+    if setup is not None:
+        points = list(dict.fromkeys(points + _find_changes(setup, live)))
     limit = covariance.tolerance + 100 * float(np.finfo(covariance.dtype).eps)
-    variances, widths = [], []
-    for point, response in _responses(covariance, points):
-        correlation = response / np.where(inside, std, np.inf) / value_at(grid, std, point)
+    variances, widths, columns, worst, progress = [], [], [], None, Progress()
+    for point, correlation in measure_correlations(covariance, points):
         variances.append(_verdict(abs(value_at(grid, correlation, point) - 1), limit, at=point))
+        progress("impulses", len(variances), len(points))
+        if setup is None:
+            continue
         # A coast cuts a response short, and negative lobes can cancel its second moment.
         flaws = [np.abs(correlation[coast]).max(initial=0), -correlation.min(initial=0)]
-        if isinstance(covariance, Covariance) and allreduce_max(grid, flaws).max() < 1e-3:
-            widths += _test_widths(covariance, correlation, point)
+        if allreduce_max(grid, flaws).max() < 1e-3 and not any(p.similar for p in setup.asked):
+            widths += _test_widths(covariance, correlation, point)  # type: ignore[arg-type]
+        if setup.asked and (column := compare_column(setup, live, point, correlation)):
+            columns.append(_verdict(column.error, correlation_limit(setup), at=point))
+            worst = column if worst is None or column.error > worst.error else worst
+    unknown = "no response is clear of poles, diffusion's walls and its own periodic image"
     return {
         "variance": _pick_worst(variances, "no point that was tried has any variance"),
         "width": _pick_worst(widths, "no response is wide, even, positive and clear of edges"),
-    }
+        "correlation": _pick_worst(
+            columns, unknown if setup and setup.asked else "its shape is not known"
+        ),
+    }, worst
+
+
+def _find_changes(setup: Setup, live: np.ndarray) -> list[Point]:
+    """Return where tensors, weights, the levels' heights and SimilarIn's fields change fastest."""
+    grid = setup.recipe.grid
+    points = [point for _, point in find_rough_points(setup, live, 3)]
+    fields = [field for part in setup.asked for field in (part.weight, *part.similar)]
+    fields += [Compact.of(grid, np.log(grid.spacing[axis])) for axis in range(grid.ndim - 2)]
+    fields += [Compact.of(grid, grid.coordinate(axis)) for axis in grid.placed_axes]
+    for field in {id(field): field for field in fields if any(field.varies)}.values():
+        slope = np.linalg.norm(
+            gradient(grid, field.values) * np.stack(np.broadcast_arrays(*grid.spacing), -1), axis=-1
+        )
+        steep = Compact.of(grid, slope)
+        steep = steep.with_values(steep.values / (steep.extremes()[1] or 1))
+        points += [point for _, point in find_peaks(steep, live, 1)]
+    return points
 
 
 def _pick_worst(tests: list[Verdict], otherwise: str) -> Verdict:
@@ -110,17 +150,6 @@ def _choose_points(grid: Grid, coast: np.ndarray) -> list[Point]:
     return list(dict.fromkeys(points + ([min(found), max(found)] if found else [])))
 
 
-def _responses(
-    covariance: CovarianceOperator, points: list[Point]
-) -> Iterator[tuple[Point, np.ndarray]]:
-    grid, progress = covariance.grid, Progress()
-    size = batch_size(8 * prod(grid.shape), grid.comm)
-    for start in range(0, len(points), size):
-        some = points[start : start + size]
-        yield from zip(some, covariance @ make_impulses(grid, some, covariance.dtype), strict=True)
-        progress("impulses", start + len(some), len(points))
-
-
 def _test_widths(covariance: Covariance, correlation: np.ndarray, point: Point) -> list[Verdict]:
     """Compare the second moment along each axis that no edge cuts short with the one asked for."""
     grid = covariance.grid
@@ -142,7 +171,11 @@ def _test_widths(covariance: Covariance, correlation: np.ndarray, point: Point) 
     for axis, (offsets, profile) in enumerate(profiles):
         moment = float(profile @ offsets**2)
         tail = np.abs(profile * offsets**3.0)[[0, -1]].max()
-        if not 0.25 <= asked[axis] < np.inf or cuts[axis] > 0.01 or tail > 0.05 * moment:
+        # A true Gaussian that is sampled on levels has its moment only from about a level up.
+        least = 0.25 if axis >= grid.ndim - 2 else 0.6
+        if axis < grid.ndim - 2 and any(Compact.of(grid, grid.spacing[axis]).varies):
+            continue
+        if not least <= asked[axis] < np.inf or cuts[axis] > 0.01 or tail > 0.05 * moment:
             continue
         error = abs(moment / profile.sum() / asked[axis] - 1)
         tests.append(_verdict(error, _WIDTH_LIMIT + spread, at=point, axis=axis))

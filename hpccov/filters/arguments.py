@@ -1,6 +1,7 @@
 """The arguments that all filters take, checked and turned into units of cells."""
 
 from collections.abc import Iterable, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,15 @@ def spacing_squared(spacing: Sequence[np.ndarray]) -> np.ndarray:
     """Return the tensor that turns squared cells into squared units of spacing."""
     steps = np.stack(np.broadcast_arrays(*spacing), axis=-1)
     return steps[..., :, None] * steps[..., None, :]
+
+
+def best_corner(kappa: np.ndarray, pairs: list[tuple[int, int]]) -> np.ndarray:
+    """Return the signs of the corner whose diagonal links lie most nearly along the tensor."""
+    signs = np.array([(1, *rest) for rest in product((1, -1), repeat=kappa.shape[-1] - 1)])
+    scores = np.zeros((*kappa.shape[:-2], len(signs) if pairs else 1))
+    for a, b in pairs:
+        scores += kappa[..., a, b, None] * (signs[:, a] * signs[:, b])
+    return signs.astype(np.int8)[scores.argmin(axis=-1)]
 
 
 def fill_block(grid: Grid, coefficient: np.ndarray) -> np.ndarray:

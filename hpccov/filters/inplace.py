@@ -18,8 +18,9 @@ class InPlaceOperator(Operator):
     @abstractmethod
     def _forward_steps(self, x: np.ndarray, out: np.ndarray) -> Steps: ...
 
-    @abstractmethod
-    def _transpose_steps(self, y: np.ndarray, out: np.ndarray) -> Steps: ...
+    def _transpose_steps(self, y: np.ndarray, out: np.ndarray) -> Steps:
+        """An operator that is not symmetric has its own."""
+        return self._forward_steps(y, out)
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
         return self._run(self._forward_steps, x, None)

@@ -72,6 +72,12 @@ class Compact:
     def with_values(self, values: np.ndarray) -> Compact:
         return replace(self, values=values)
 
+    def extremes(self) -> tuple[float, float]:
+        """Return the least and the largest value on any rank, NaN aside. Collective."""
+        ends = [np.fmax.reduce(side * self.values, None, initial=-np.inf) for side in (-1.0, 1.0)]
+        low, high = allreduce_max(self.grid, ends).tolist()
+        return -low, high
+
     def add_halos(self, widths: Sequence[int]) -> np.ndarray:
         """Return `values` with halos, up to any closed edge, on the axes that vary. Collective."""
         grid = self.own_grid

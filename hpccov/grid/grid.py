@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from hpccov.errors import InputError, PointError, finite_array, real_array, require, whole_number
 from hpccov.grid.coordinates import measure_meridians
+from hpccov.grid.levels import coordinate_from, fill_columns, thickness_of
 from hpccov.grid.partition import Partition, index_of
 from hpccov.operator import Space
 from hpccov.parallel.failure import communicator, mark_shared, together
@@ -36,6 +37,12 @@ class Grid(Space):
         Whether the axes wrap: one value, or one for each.
     comm
         The ranks to split it over; by default all.
+    levels
+        The vertical's own coordinate, such as pressure or height, which then stands for that
+        axis's spacing and gives vertical lengths their unit. It rises or falls throughout: 1-D,
+        or an array that broadcasts against the grid where it differs from column to column.
+    times
+        The same for the first axis of a grid of `(t, z, y, x)` or `(t, y, x)`.
     """
 
     comm: MPI.Intracomm
@@ -46,6 +53,9 @@ class Grid(Space):
         spacing: Spacing = 1.0,
         periodic: bool | Sequence[bool] = False,
         comm: MPI.Intracomm | None = None,
+        *,
+        levels: ArrayLike | None = None,
+        times: ArrayLike | None = None,
     ) -> None:
         self.comm = communicator(comm)
         with together(self.comm):
@@ -60,11 +70,20 @@ class Grid(Space):
             wraps = tuple(bool(flag) for flag in flags)
         self.require_same("shape and periodic", (sizes, wraps))
         self._take(Partition.balanced(sizes, wraps, self.comm.size))
-        self.spacing = self._local_spacing(spacing)
+        named = self._name_axes(levels, times)
+        if isinstance(spacing, list | tuple) and len(spacing) == 2 == self.ndim - len(named):
+            spacing = [1.0] * len(named) + list(spacing)
+        self._take_spacing(spacing)
+        self._take_coordinates(named)
 
     @classmethod
     def from_lat_lon(
-        cls, lat: ArrayLike, lon: ArrayLike, comm: MPI.Intracomm | None = None
+        cls,
+        lat: ArrayLike,
+        lon: ArrayLike,
+        comm: MPI.Intracomm | None = None,
+        *,
+        levels: ArrayLike | None = None,
     ) -> Grid:
         """Return the `(lat, lon)` grid on the Earth, spaced in metres. Collective.
 
@@ -76,6 +95,8 @@ class Grid(Space):
             All the latitudes and longitudes in degrees, 1-D, rising or falling, even or not.
         comm
             The ranks to split it over; by default all.
+        levels
+            The coordinate of a vertical axis before those two, as for any grid.
         """
         with together(comm := communicator(comm)):
             north, east = finite_array("lat", lat), finite_array("lon", lon)
@@ -84,11 +105,15 @@ class Grid(Space):
             dy, dx, _, wraps, repeats = measure_meridians(north, east, ("lat", "lon"))
             if repeats:
                 raise InputError(f"lon goes round more than once: leave out its last {repeats}")
-        return cls((north.size, east.size), (dy, dx), (False, wraps), comm)
+        upper = () if levels is None else np.shape(levels)[:1]
+        periodic = (False,) * (len(upper) + 1) + (wraps,)
+        return cls((*upper, north.size, east.size), (dy, dx), periodic, comm, levels=levels)
 
     def _take(self, partition: Partition) -> None:
         self.partition = partition
         self._holes: np.ndarray | None = None
+        self._coordinates: dict[int, np.ndarray] = {}
+        self._gaps: dict[str, np.ndarray] = {}
         self.shape, self.periodic = partition.shape, partition.periodic
         self.ndim = len(self.shape)
         box = partition.box(self.comm.rank)
@@ -111,8 +136,35 @@ class Grid(Space):
             As for a new grid, but an array may also be this rank's block.
         """
         grid = copy.copy(self)
-        grid.spacing = self._local_spacing(spacing)
+        grid._take_spacing(spacing)
         return grid
+
+    def with_levels(self, levels: ArrayLike | None = None, times: ArrayLike | None = None) -> Grid:
+        """Return this grid with coordinates for its upper axes. Collective.
+
+        Parameters
+        ----------
+        levels, times
+            As for a new grid, but an array may also be this rank's block.
+        """
+        return self.with_coordinates(self._name_axes(levels, times))
+
+    def with_coordinates(self, coordinates: Mapping[int, ArrayLike]) -> Grid:
+        """`with_levels`, by the number of the axis."""
+        grid = copy.copy(self)
+        grid._take_coordinates(coordinates)
+        return grid
+
+    @property
+    def placed_axes(self) -> list[int]:
+        """The axes that were given levels or times."""
+        return sorted(self._coordinates)
+
+    def coordinate(self, axis: int) -> np.ndarray:
+        """Return the places of the points along an axis above y, which rise with the index."""
+        if axis in self._coordinates:
+            return self._coordinates[axis]
+        return coordinate_from(self.spacing[axis], axis, self.shape[axis])
 
     def with_holes(self, holes: np.ndarray) -> Grid:
         """Return this grid as the space of fields that may hold anything where `holes` is true."""
@@ -259,20 +311,74 @@ class Grid(Space):
         """Return this rank's part of a mask, true where there is data, as `block` does."""
         values = self.block("mask", real_array("mask", True if mask is None else mask))
         require((values == 0) | (values == 1), "mask is neither true nor false", values)
+        for name, gaps in self._gaps.items():
+            require(~(gaps & (values > 0)), f"{name} is not finite (nan)")
         return values > 0
 
-    def _local_spacing(self, spacing: Spacing) -> tuple[np.ndarray, ...]:
+    def _along(self, name: str, value: ArrayLike, axis: int) -> np.ndarray:
+        """Return this rank's part of an axis's numbers. NaN is noted, and is for masked points."""
+        values = real_array(name, value)
+        if values.ndim == 1:
+            values = values.reshape((-1,) + (1,) * (self.ndim - 1 - axis))
+        elif values.ndim == 0:
+            finite_array(name, values)
+        values = self.block(name, values).astype(np.float64)
+        require(~np.isinf(values), f"{name} is not finite", values)
+        self._gaps = {**self._gaps, name: np.isnan(values)}
+        if not self._gaps[name].any():
+            del self._gaps[name]
+        return values
+
+    def _find_extremes(self, values: np.ndarray) -> tuple[float, float]:
+        ends = np.array([np.fmax.reduce(side * values, None, initial=-np.inf) for side in (-1, 1)])
+        self.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+        return -ends[0], ends[1]
+
+    def _take_spacing(self, spacing: Spacing) -> None:
         local = []
         with self.checking():
             for axis, value in enumerate(_per_axis("spacing", spacing, self.ndim)):
-                name = f"spacing of axis {axis}"
-                steps = real_array(name, value)
-                if steps.ndim == 1:
-                    steps = steps.reshape((-1,) + (1,) * (self.ndim - 1 - axis))
-                steps = self.block(name, steps) if steps.ndim else steps
-                require(finite_array(name, steps) > 0, f"{name} is not positive", steps)
-                local.append(self.block(name, steps).astype(np.float64))
-        return tuple(local)
+                local.append(self._along(name := f"spacing of axis {axis}", value, axis))
+                steps = local[-1] if np.ndim(value) else local[-1].flat[0]
+                require(~(steps <= 0), f"{name} is not positive", steps)
+        for axis, steps in enumerate(local):
+            # The widest cells make the least work for the filters.
+            widest = max(self._find_extremes(steps)[1], 0) or 1.0
+            local[axis] = np.where(np.isnan(steps), widest, steps)
+        self.spacing = tuple(
+            thickness_of(self._coordinates[axis], axis) if axis in self._coordinates else steps
+            for axis, steps in enumerate(local)
+        )
+
+    def _name_axes(self, levels: ArrayLike | None, times: ArrayLike | None) -> dict[int, ArrayLike]:
+        given = [(0, times), (self.ndim - 3, levels)]
+        self.require_same("whether there are times and levels", [v is None for _, v in given])
+        named = {axis: values for axis, values in given if values is not None}
+        if sum(values is not None for _, values in given) > max(self.ndim - 2, 0):
+            raise InputError(f"levels and times each need an axis before y and x, in {self.shape}")
+        if any(self.periodic[axis] for axis in named):
+            raise InputError("an axis with levels or times cannot be periodic")
+        return named
+
+    def _take_coordinates(self, coordinates: Mapping[int, ArrayLike]) -> None:
+        for axis, given in coordinates.items():
+            name = "levels" if axis == self.ndim - 3 else "times"
+            with self.checking():
+                values = self._along(name, given, axis)
+                if values.shape[axis] != self.shape[axis]:
+                    raise InputError(
+                        f"{name} must have {self.shape[axis]} values along axis {axis}"
+                    )
+            steps = np.diff(values, axis=axis)
+            least, most = self._find_extremes(steps)
+            way = 1 if not least + most < 0 else -1
+            low, high = self._find_extremes(way * values)
+            values = fill_columns(way * values, axis, low, high)
+            with self.checking():
+                require(np.diff(values, axis=axis) > 0, f"{name} stop rising or falling")
+            self._coordinates = {**self._coordinates, axis: values}
+            steps = thickness_of(values, axis)
+            self.spacing = (*self.spacing[:axis], steps, *self.spacing[axis + 1 :])
 
 
 _PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())

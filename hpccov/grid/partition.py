@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
@@ -38,6 +38,10 @@ class Partition:
     def tiles(self) -> tuple[int, ...]:
         """The number of tiles along each axis."""
         return tuple(len(edges) - 1 for edges in self.edges)
+
+    def with_axis(self, axis: int, size: int) -> Partition:
+        """Return this partition with another size on an axis that is not split."""
+        return replace(self, edges=(*self.edges[:axis], (0, size), *self.edges[axis + 1 :]))
 
     def tile_of(self, rank: int) -> tuple[int, ...]:
         tiles = self.tiles

@@ -92,6 +92,7 @@ class ModelRecipe(Recipe):
         # To the beta filters a mask and a gap are alike, so one set-up serves every pattern.
         # The mask counts only as a barrier to diffusion, or as leave for a field to be missing.
         needs_mask = model.options.get("method") == "diffusion" or model.references(flow=False)
+        needs_mask = needs_mask or (model.hints.levels is not None and model.needs_levels())
         self.masks_missing_points = model.mask is True and bool(needs_mask)
         self._comm, self._stack = comm, stack
         self._sources: dict[str, Source] = {}
@@ -109,6 +110,12 @@ class ModelRecipe(Recipe):
                 found = matched_dims(axes, holder, holder.variable(reference.var), reference.select)
             except InputError as error:
                 raise InputError(f"{reference.key}: {error}") from None
+            varying |= {
+                d for d in found.values() if isinstance(d, str) and axes.variable.sizes[d] > 1
+            }
+        if hints.levels is not None and self.model.needs_levels():
+            # Heights that move with time give each time its own covariance.
+            found = matched_dims(axes, source, source.variable(hints.levels), {})
             varying |= {
                 d for d in found.values() if isinstance(d, str) and axes.variable.sizes[d] > 1
             }

@@ -21,7 +21,9 @@ from hpccov.shapes import flow
 from hpccov.shapes.gaussian import Gaussian, Mixture, Shape, checked_aspect, dimensions
 from hpccov.shapes.hypergaussian import HyperGaussian
 from hpccov.shapes.matern import Matern
+from hpccov.shapes.measured import MeasuredIn
 from hpccov.shapes.side_lobes import Helmholtz
+from hpccov.shapes.similar import SimilarIn
 from hpccov.units import Quantity, parse_unit
 
 _FAMILIES: dict[str, Any] = {"gaussian": Gaussian, "matern": Matern, "hypergaussian": HyperGaussian}
@@ -43,6 +45,14 @@ class BareField(Field):
             )
         return self.grid.spacing[self.roles.index(role)]
 
+    def places(self, role: str, kind: str) -> np.ndarray | None:
+        axis = self.roles.index(role)
+        return (
+            self.grid.coordinate(axis)
+            if kind != "cells" and axis in self.grid.placed_axes
+            else None
+        )
+
 
 class ModelOnGrid:
     """`grid` is the field's, with its spacing in the model's units. All calls are collective.
@@ -61,8 +71,13 @@ class ModelOnGrid:
         self.grid = field.grid
         self._kinds = {role: self._kind_for(role) for role in field.roles}
         self._steps = {role: field.spacing(role, kind) for role, kind in self._kinds.items()}
+        self._upright: dict[tuple[str, str], Grid] = {}
+        bare = field.grid.on(field.grid.partition)
         spacing = [self._step_size(role, kind) for role, kind in self._kinds.items()]
-        self.grid = field.grid.with_spacing(spacing)
+        self.grid = bare.with_spacing(spacing)
+        for axis, role in enumerate(field.roles[:-2]):
+            if (places := field.places(role, self._kinds[role])) is not None:
+                self.grid = self.grid.with_coordinates({axis: places})
 
     def shape(self) -> Shape:
         terms = [(self.values(term.weight), self._shape_of(term)) for term in self.model.terms]
@@ -129,7 +144,22 @@ class ModelOnGrid:
         kinds = [self._unit(size, KINDS_OF_LENGTH[role]).kind for size in sizes if size]
         return next((kind for kind in kinds if kind not in ("cells", "any")), "cells")
 
+    def _measure_axis(self, role: str, kind: str) -> Grid:
+        """Return a grid on which levels or times are measured in a `kind` of unit."""
+        if (role, kind) not in self._upright:
+            field, axis = self.field, self.field.roles.index(role)
+            grid = field.grid.on(field.grid.partition)
+            if (places := field.places(role, kind)) is not None:
+                grid = grid.with_coordinates({axis: places})
+            else:
+                steps = [abs(field.spacing(role, kind)) if r == role else 1.0 for r in field.roles]
+                grid = grid.with_spacing(steps)
+            self._upright[role, kind] = grid
+        return self._upright[role, kind]
+
     def _step_size(self, role: str, kind: str) -> np.ndarray:
+        if role in "tz":
+            return self._measure_axis(role, kind).spacing[self.field.roles.index(role)]
         steps = self._steps[role] if kind == self._kinds[role] else self.field.spacing(role, kind)
         return self._fill_gaps(np.abs(steps), f"the spacing along {role}")
 
@@ -230,4 +260,13 @@ class ModelOnGrid:
         lobes = None if term.helmholtz is None else self.values(term.helmholtz)
         with self._checking(f"{term.name}:"):
             shape: Shape = _FAMILIES[term.kind](**size, **term.options)
-            return shape if lobes is None else Helmholtz(shape, lobes)
+            shape = shape if lobes is None else Helmholtz(shape, lobes)
+        for similar in term.similar_in:
+            shape = SimilarIn(shape, self.values(similar.of, signed=True), similar.change)
+        others = {}
+        for axis, role in enumerate(self.field.roles[:-2]):
+            size_given = (term.lengths | term.units).get(role)
+            kind = self._unit(size_given, KINDS_OF_LENGTH[role]).kind if size_given else "any"
+            if kind not in ("any", self._kinds[role]):
+                others[axis] = self._measure_axis(role, kind).coordinate(axis)
+        return MeasuredIn(shape, others) if others else shape

@@ -34,7 +34,7 @@ _OPTIONS = {
 }
 _SHAPE_KEYS = (
     *("kind", "weight", "length", *reversed(_LENGTH_KEYS.values()), "aspect", "helmholtz"),
-    *("along_wind", "across_gradient", "moving_with_wind"),
+    *("along_wind", "across_gradient", "moving_with_wind", "similar_in"),
     *(key for keys in _OPTIONS.values() for key in keys),
 )
 _PLACE_KEYS = ("file", "select")
@@ -69,6 +69,12 @@ class Gradient:
 
 
 @dataclass(frozen=True)
+class SimilarField:
+    of: Reference
+    change: float
+
+
+@dataclass(frozen=True)
 class ShapeEntry:
     """One [[shape]]. It has either `lengths` by role, or `entries` of a tensor with `units`."""
 
@@ -83,10 +89,12 @@ class ShapeEntry:
     along_wind: Wind | None = None
     across_gradient: list[Gradient] = field(default_factory=list)
     moving_with_wind: Wind | None = None
+    similar_in: list[SimilarField] = field(default_factory=list)
 
     def references(self, flow: bool) -> Iterator[Reference]:
         winds = [w for w in (self.along_wind, self.moving_with_wind) if w is not None]
         values = [self.weight, self.helmholtz, *self.lengths.values(), *self.entries.values()]
+        values += [similar.of for similar in self.similar_in]
         if flow:
             values += [gradient.of for gradient in self.across_gradient]
             values += [part for wind in winds for part in (wind.u, wind.v)]
@@ -211,6 +219,10 @@ def _term(shape: TomlTable, folder: Path) -> ShapeEntry:
             _gradient(t, folder) for t in shape.tables("across_gradient", gradient_keys)
         ],
         moving_with_wind=moving,
+        similar_in=[
+            SimilarField(_read_reference(table, "var", folder), _read_change(table))
+            for table in shape.tables("similar_in", ("var", "change", "scale", *_PLACE_KEYS))
+        ],
     )
 
 
@@ -250,10 +262,14 @@ def _wind(shape: TomlTable, key: str, folder: Path) -> Wind | None:
     return Wind(u, v, table.choice("relative_to", ("earth", "grid")), _drop_unset(options))
 
 
-def _gradient(table: TomlTable, folder: Path) -> Gradient:
+def _read_change(table: TomlTable) -> float:
     if not table.require("change", float) > 0:
         raise InputError(f"{table.name('change')} must be positive")
-    options = {"change": table.number("change", 0), "most": table.number("most", 1, 100)}
+    return table.number("change", 0) or 0.0
+
+
+def _gradient(table: TomlTable, folder: Path) -> Gradient:
+    options = {"change": _read_change(table), "most": table.number("most", 1, 100)}
     smoothing = None
     if "smoothing" in table:
         name = table.name("smoothing")

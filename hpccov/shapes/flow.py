@@ -20,7 +20,8 @@ def along_wind(
     """Lengthen correlations along the wind w, and leave them as they are across it.
 
     The factor is 1 + (stretch - 1) |w|² / (|w|² + speed²): 1 in a calm, and half way to
-    `stretch` at `speed`.
+    `stretch` at `speed`. Each point gets a straight ellipse: correlations do not bend with the
+    streamlines, and the line filter follows only winds that turn little within one length.
 
     Parameters
     ----------
@@ -72,8 +73,10 @@ def across_gradient(
 ) -> np.ndarray:
     """Shorten correlations across the contours of a field with this `gradient`, `(..., d)`.
 
-    The result is (A⁻¹ + g gᵀ / change²)⁻¹: where the field differs by `change`, a Gaussian
-    falls by a further exp(-1/2). No length shrinks by more than the factor `most`.
+    The result is (A⁻¹ + g gᵀ / change²)⁻¹. On an even slope a Gaussian then falls by a further
+    exp(-1/2) where the field differs by `change`. A tensor knows the slope at its own point alone,
+    so on a field that bends within one length, as terrain does, it gives nothing of the kind:
+    `SimilarIn` does.
 
     Parameters
     ----------

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,13 @@ from hpccov.shapes.separation import checked_offset, squared_radius
 
 Length = Any
 """A number, a field, or a sequence of these with one for each axis."""
+
+
+@dataclass(frozen=True, eq=False)
+class Similarity:
+    """The factor exp(-Δ²/2), for the difference Δ of `places` between two points."""
+
+    places: np.ndarray
 
 
 class Component(NamedTuple):
@@ -29,6 +37,18 @@ class Component(NamedTuple):
     """s in the weight 1 - ∇·(s aspect ∇) between the two halves of the filter."""
     fitted: bool = False
     """Whether the shape counts on the filter's profile, rather than on its second moment."""
+    similar: tuple[Similarity, ...] = ()
+    coordinates: tuple[tuple[int, np.ndarray], ...] = ()
+    """By axis, any coordinate other than the grid's in which it is a Gaussian."""
+    derivative: int | None = None
+    """The axis along which set-up has made it the Gaussian's curvature, for side lobes."""
+    matrices: tuple[tuple[int, np.ndarray], ...] = ()
+    """By axis, the correlations that set-up has taken out of `aspect`."""
+
+
+def similarities_of(parts: Iterable[Component]) -> list[Similarity]:
+    """Return each of the Gaussians' similarities once, in order."""
+    return list(dict.fromkeys(own for part in parts for own in part.similar))
 
 
 class Shape(ABC):
@@ -157,6 +177,18 @@ def aspect_from(length: Length | None, aspect: ArrayLike | None, ndim: int) -> n
     for axis, value in enumerate(lengths):
         tensor[..., axis, axis] = value**2
     return tensor
+
+
+def rescale_axis(aspect: np.ndarray, axis: int, factor: np.ndarray) -> np.ndarray:
+    """Return tensors that are `factor` times as long along one axis."""
+    factors = np.where(np.arange(aspect.shape[-1]) == axis, factor[..., None], 1)
+    return aspect * factors[..., :, None] * factors[..., None, :]
+
+
+def rescale_levels(aspect: np.ndarray, factor: float) -> np.ndarray:
+    """Return tensors that are `factor` times as long along the last two axes."""
+    factors = np.where(np.arange(aspect.shape[-1])[::-1] < 2, factor, 1)
+    return aspect * np.outer(factors, factors)
 
 
 def smoothed_axes(aspect: np.ndarray) -> np.ndarray:

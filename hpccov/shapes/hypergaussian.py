@@ -1,11 +1,12 @@
 """Fat-tailed shapes: Gaussians dispersed about a central tensor in aspect space (Purser)."""
 
 from itertools import product
+from math import ceil
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpccov.errors import InputError, finite_array, whole_number
+from hpccov.errors import InputError, finite_array, warn, whole_number
 from hpccov.shapes import aspect_space
 from hpccov.shapes.gaussian import (
     Component,
@@ -17,6 +18,7 @@ from hpccov.shapes.gaussian import (
 )
 
 _DEFAULT_TAIL = 0.5
+_MOST_USUAL_NODES = 14
 _MOST_COMPONENTS = 10_000
 # Of the eigenvalues of a V. At this the lengths of three nodes are a factor of 180 apart.
 _LARGEST = 6
@@ -39,8 +41,8 @@ class HyperGaussian(Shape):
         One symmetric V `(d, d)`, several `(k, d, d)`, or the tensor Σ V ⊗ V `(d, d, d, d)`. It has
         no unit.
     nodes
-        Gauss-Hermite nodes for each s_k (3 at rank one, else 2). Each of the nodes^rank terms costs
-        a filter.
+        Gauss-Hermite nodes for each s_k. By default the tail takes 2 + 8 tail², rounded up, a lone
+        V at least 3, and each of several V 2. Each combination of nodes costs a filter.
     """
 
     def __init__(
@@ -61,18 +63,23 @@ class HyperGaussian(Shape):
         self._directions = [] if dispersion is None else _directions(dispersion)
         if any(np.linalg.norm(direction, 2) > _LARGEST for direction in self._directions):
             raise InputError(f"dispersion is too large: it is in logarithms, at most {_LARGEST}")
-        rank = len(self._directions) + (tail > 0)
-        self.nodes = (
-            (2 if rank > 1 else 3) if nodes is None else whole_number("nodes", nodes, 1, 100)
-        )
-        if self.nodes**rank > _MOST_COMPONENTS:
-            raise InputError(f"{self.nodes} nodes at rank {rank} make too many Gaussians")
+        nodes = None if nodes is None else whole_number("nodes", nodes, 1, 100)
+        rank = len(self._directions)
+        self._tail_nodes, self._other_nodes = nodes or _count_nodes(tail), nodes or 2
+        if rank == 1 and not (tail or nodes):
+            own = self._directions[0]
+            self._other_nodes = _count_nodes(abs(np.trace(own)) / (2 * len(own)))
+        self.nodes = self._tail_nodes if tail else self._other_nodes
+        if self._other_nodes**rank * self._tail_nodes ** (tail > 0) > _MOST_COMPONENTS:
+            raise InputError(
+                f"{self.nodes} nodes at rank {rank + (tail > 0)} make too many Gaussians"
+            )
 
     def components(self, ndim: int) -> list[Component]:
         centre = aspect_from(self.length, self.aspect, ndim)
         if self.dispersion is not None and np.shape(self.dispersion)[-1] != ndim:
             raise InputError(f"dispersion has shape {np.shape(self.dispersion)}, for {ndim} axes")
-        nodes, weights = _gauss_hermite(self.nodes, len(self._directions))
+        nodes, weights = _gauss_hermite(self._other_nodes, len(self._directions))
         tangents = np.tensordot(nodes, np.reshape(self._directions, (-1, ndim, ndim)), 1)
         shares = weights * np.exp(-np.trace(tangents, 0, 1, 2) / 4)
         aspects = (
@@ -80,7 +87,7 @@ class HyperGaussian(Shape):
         )
 
         # The tail commutes with every V. Axes with no length have no part in its amplitudes.
-        nodes, weights = _gauss_hermite(self.nodes, int(self.tail > 0))
+        nodes, weights = _gauss_hermite(self._tail_nodes, int(self.tail > 0))
         growths = np.exp(2 * self.tail * nodes.sum(axis=1))
         amplitudes = weights * growths ** (-dimensions(centre)[..., None] / 4)
         amplitudes /= amplitudes.sum(axis=-1, keepdims=True) * shares.sum()
@@ -89,6 +96,14 @@ class HyperGaussian(Shape):
             for share, aspect in zip(shares, aspects, strict=True)
             for n, growth in enumerate(growths)
         ]
+
+
+def _count_nodes(tail: float) -> int:
+    """Return how many nodes bring the kurtosis within a tenth of its 3 exp(4 tail²)."""
+    needed = max(ceil(2 + 8 * tail**2 - 1e-9), 3)
+    if needed > _MOST_USUAL_NODES:
+        warn(f"a tail of {tail:g} needs `nodes={needed}` for its kurtosis, and gets fewer")
+    return min(needed, _MOST_USUAL_NODES)
 
 
 def _gauss_hermite(count: int, rank: int) -> tuple[np.ndarray, np.ndarray]:

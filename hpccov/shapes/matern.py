@@ -15,8 +15,10 @@ from hpccov.shapes.gaussian import (
     aspect_from,
     check_size_arguments,
     dimensions,
+    rescale_levels,
 )
 from hpccov.shapes.lengths import checked_nu
+from hpccov.shapes.matern_fit import fitted_sum
 from hpccov.shapes.matern_function import matern
 from hpccov.shapes.separation import checked_offset, squared_radius
 
@@ -61,17 +63,18 @@ class Matern(Shape):
         return fitted
 
     def components(self, ndim: int) -> list[Component]:
-        # The fit needs SciPy's optimizers, which load slowly.
-        from hpccov.shapes.matern_fit import fitted_sum
-
         squared_length = self._squared_length(ndim)
         if self._method == "diffusion":
             moment = squared_length * self._moment_factor(squared_length)
             return [Component(np.ones(()), moment, self.nu)]
         terms = fitted_sum(self.nu, self.tolerance, self._method, self._order, ndim)
         return [
-            Component(np.array(share), factor * squared_length, fitted=bool(self._method))
-            for share, factor in terms
+            Component(
+                np.array(share),
+                rescale_levels(upright * squared_length, np.sqrt(level / upright)),
+                fitted=bool(self._method),
+            )
+            for share, level, upright in terms
         ]
 
     def correlation(self, offset: ArrayLike) -> np.ndarray:

@@ -87,7 +87,7 @@ def _pairs_of(shape: Shape, ndim: int, radius: float | None) -> np.ndarray:
     for component in shape.components(ndim):
         aspect = component.aspect
         plain = component.weight.size == 1 and aspect.size == ndim**2
-        plain = plain and getattr(component, "helmholtz", None) is None
+        plain = plain and component.helmholtz is None and not component.similar
         variance = float(aspect.flat[0])
         if not (plain and 0 < variance < np.inf and np.allclose(aspect / variance, np.eye(ndim))):
             raise InputError(

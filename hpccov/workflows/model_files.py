@@ -10,9 +10,9 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import DTypeLike
 
-from hpccov.covariance.diagnostics import check_covariance
+from hpccov.covariance.diagnostics import diagnose
 from hpccov.covariance.static.covariance import Covariance
-from hpccov.errors import InputError
+from hpccov.errors import InputError, warn
 from hpccov.grid.grid import Grid, require_grid
 from hpccov.io.fields.axes import GridKeywords, Hints
 from hpccov.io.fields.field import Field
@@ -21,7 +21,7 @@ from hpccov.io.fields.selection import Selection, choose_variable, parse_selecti
 from hpccov.io.formats.source import open_source
 from hpccov.models.loader import ModelRecipe, SavedRecipe, open_recipe
 from hpccov.parallel.atomic_output import PathLike, check_outputs
-from hpccov.parallel.failure import communicator
+from hpccov.parallel.failure import communicator, together
 from hpccov.parallel.memory import batch_size
 from hpccov.parallel.progress import Stopwatch
 from hpccov.workflows.field_summary import summarize_work
@@ -127,7 +127,11 @@ def build_model(
 
 
 def check_model(
-    model: PathLike, *, comm: MPI.Intracomm | None = None, **keywords: Any
+    model: PathLike,
+    *,
+    picture: PathLike | None = None,
+    comm: MPI.Intracomm | None = None,
+    **keywords: Any,
 ) -> dict[str, Any]:
     """Return `check_covariance` of a model in a file, with its settings. Collective.
 
@@ -135,12 +139,29 @@ def check_model(
     ----------
     model
         A saved model, or a TOML one.
+    picture
+        A .png, .pdf or .svg file for the worst column of B beside the one that was asked for.
     like, var, grid, select, dtype, comm, axes, coords, spacing, periodic, levels
         As for `load_model`.
     """
     covariance = load_model(model, comm=comm, **keywords)
+    comm = covariance.grid.comm
+    check_outputs({"picture": picture}, [model], comm)
     described = {"model": os.fspath(model), "covariance": covariance.summary()}
-    return described | check_covariance(covariance)
+    tests, worst = diagnose(covariance)
+    if picture and worst is None:
+        warn(f"{picture} is not drawn: {tests['correlation']['skipped']}")
+    elif picture and worst:
+        # Matplotlib loads slowly.
+        from hpccov.plotting.correlation import draw_column
+        from hpccov.plotting.maps import save_figure
+
+        figure = draw_column(covariance.grid, worst)
+        with together(comm):
+            if figure is not None:
+                save_figure(figure, picture)
+        described["picture"] = os.fspath(picture)
+    return described | tests
 
 
 def _refuse_given(reason: str, **keywords: Any) -> None:

@@ -193,13 +193,14 @@ class Setting:
         """Return the grid with its spacing in the units of the observations' positions."""
         grid, steps = self.output.grid, list(self.output.grid.spacing)
         for axis, coordinate in enumerate(self.output.coordinates):
-            if axis < grid.ndim - 2 * self.space.geographic:
+            if grid.ndim - 2 <= axis < grid.ndim - 2 * self.space.geographic:
                 slopes = gradient(grid.with_spacing(1.0), coordinate)[..., axis]
                 # Rounding must not make an even axis uneven, which is slower.
                 steps[axis] = np.exp(np.log(np.where(slopes == 0, 1, abs(slopes))).round(11))
         if self.output.field and self.output.field.plane.origin == "2-D x and y":
             steps[-2:] = (step / (self.space.unit_metres or 1) for step in grid.spacing[-2:])
-        return grid.with_spacing(steps)
+        levels = self.output.coordinates[0] if grid.ndim > 2 else None
+        return grid.with_spacing(steps).with_levels(levels)
 
 
 def _read_background(field: Field) -> np.ndarray:

@@ -188,7 +188,8 @@ TEMPLATE_LINES = [
 
 @pytest.mark.parametrize("line", TEMPLATE_LINES)
 def test_build_and_check(line):
-    walk(line.split()[0], line, TEMPLATE_FLAGS, TEMPLATE_LINES.index(line))
+    own = {"--picture": ("worst.png", "--F-F-")} if line.startswith("check") else {}
+    walk(line.split()[0], line, TEMPLATE_FLAGS | own, TEMPLATE_LINES.index(line))
 
 
 CALIBRATE_FLAGS = {

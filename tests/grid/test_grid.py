@@ -18,7 +18,7 @@ def round_trips(comm):
 
     grid = hc.Grid((9, 11), comm=comm)
     whole = np.ones((2, 9, 11))
-    whole[1, 8, 7] = np.nan
+    whole[1, 8, 7] = np.inf
     with pytest.raises(ValueError, match=r"x is not finite \(nan\) at index \(1, 8, 7\)"):
         grid.checked(grid.scatter(whole))
     if comm.size > 1:
@@ -42,7 +42,7 @@ def test_scatter_gather_and_shared_errors_on_any_rank_count():
         ({"shape": (4, 2.5)}, "whole number"),
         ({"shape": (4, 4), "spacing": (1, 2, 3)}, "3 values for a grid of 2 axes"),
         ({"shape": (4, 4), "spacing": (1, -2)}, r"spacing of axis 1 is not positive \(-2\)"),
-        ({"shape": (3, 4), "spacing": ([1, np.nan, 1], 1)}, r"not finite .* index \(1, 0\)"),
+        ({"shape": (3, 4), "spacing": ([1, np.inf, 1], 1)}, r"not finite .* index \(1, 0\)"),
         ({"shape": (4, 4), "spacing": (1, np.ones(3))}, "does not broadcast"),
         ({"shape": (4, 4), "periodic": "x"}, "True or False"),
     ],

@@ -1,4 +1,4 @@
-"""`hpccov check`: a model's own tests of its transpose, its variance and its width."""
+"""`hpccov check`: a model's own tests of its transpose, variance, width and correlation."""
 
 from argparse import ArgumentParser
 
@@ -11,4 +11,7 @@ run = forward_flags(check_model)
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a saved model, or a TOML one")
+    parser.add_argument(
+        "--picture", "--plot", metavar="FILE", help="draw the worst column beside the wanted one"
+    )
     add_template_flags(parser)

@@ -20,7 +20,7 @@ from hpccov.covariance.calibration.sample_moments import (
     NeighbourShifts,
     local_moments,
 )
-from hpccov.covariance.calibration.tail_fit import fit_tail
+from hpccov.covariance.calibration.tail_fit import NODES, fit_tail
 from hpccov.covariance.static.covariance import Covariance
 from hpccov.errors import InputError, real_array
 from hpccov.filters.arguments import spacing_squared
@@ -64,7 +64,7 @@ class Calibration:
     def shape(self) -> Shape:
         """The fitted correlation."""
         if self.tail:
-            return HyperGaussian(aspect=self.aspect, tail=self.tail)
+            return HyperGaussian(aspect=self.aspect, tail=self.tail, nodes=NODES)
         return Gaussian(aspect=self.aspect)
 
     def covariance(self, **options: Any) -> Covariance:
@@ -146,7 +146,7 @@ def _checked_counts(
         np.ndim(smoothing) or not real_array("smoothing", smoothing) >= 0
     ):
         raise InputError(f"smoothing must be a length of 0 or more, not {smoothing!r}")
-    HyperGaussian(1.0, tail=tail)
+    HyperGaussian(1.0, tail=tail, nodes=NODES)
     return counts
 
 

@@ -20,6 +20,8 @@ _PAIRS = 24_000
 # The farthest separation, in the lengths that gradients give.
 _REACH = 7.0
 _FATTEST = 1.2
+NODES = 3
+"""Gaussians in the fitted shape. A sample tells the correlation, and nothing of its far tail."""
 # A tail triples the cost of a covariance, so it must move the correlation by this much.
 _WORTHWHILE = 0.025
 _BINS = 24
@@ -64,7 +66,7 @@ def fit_tail(
     squares = (offsets * np.linalg.solve(mean, offsets[..., None])[..., 0]).sum(axis=1)
 
     def model(scales: np.ndarray, fatness: float) -> np.ndarray:
-        parts = HyperGaussian(1.0, tail=fatness).components(len(live))
+        parts = HyperGaussian(1.0, tail=fatness, nodes=NODES).components(len(live))
         scaled = squares * np.exp(-2 * scales)[kinds] / 2
         return peaks * sum(part.weight * np.exp(-scaled / part.aspect[0, 0]) for part in parts)
 

@@ -12,9 +12,13 @@ from math import prod
 
 import numpy as np
 
-from hpccov.covariance.controls import stacks_of
+from hpccov.covariance.controls import Controls, stacks_of
+from hpccov.covariance.static.branches import Branch
 from hpccov.covariance.static.covariance import Covariance
-from hpccov.filters.multigrid.hierarchy import Ladder, Levels, ladders_of
+from hpccov.covariance.static.terms import Term
+from hpccov.filters.multigrid.hierarchy import PADDED, Ladder
+from hpccov.filters.multigrid.taps import Taps
+from hpccov.grid.coefficients import allreduce_max
 from hpccov.grid.grid import Grid
 from hpccov.grid.window_exchange import WindowExchange
 from hpccov.parallel.overlap import complete
@@ -23,9 +27,11 @@ from hpccov.parallel.overlap import complete
 class CellSums:
     """A for one generation. Its margins, beyond a closed edge, are `covered` by no fine cell."""
 
-    def __init__(self, fine: Grid, coarse: Grid, levels: Levels) -> None:
-        self._fine = fine
-        bounds = [_bounds(*rung) for rung in zip(ladders_of(fine.partition), levels, strict=True)]
+    def __init__(self, fine: Grid, branch: Branch, term: Term) -> None:
+        self._fine, coarse, ladders = fine, term.grid, branch.sums[0].hierarchy.ladders
+        bounds = [_bounds(*rung) for rung in zip(ladders, term.levels, strict=True)]
+        for taps in (lattice.taps for lattice in branch.lattices):
+            bounds[taps.axis] = np.searchsorted(_find_layers(taps), bounds[taps.axis])
         windows = tuple(
             tuple(pairwise(ends[list(edges)].tolist()))
             for ends, edges in zip(bounds, coarse.partition.edges, strict=True)
@@ -54,22 +60,35 @@ class CellSums:
 
 def _bounds(ladder: Ladder, level: int) -> np.ndarray:
     """Return the fine index at which each point of a level starts, and the last one ends."""
-    if ladder.sizes[level] == 1:
+    if ladder.points(level) == 1:
         return np.array([0, ladder.size])
     fine = np.arange(-ladder.size * ladder.periodic, ladder.size)
     position = fine.astype(np.float64)
-    for above in range(1, level + 1):
+    for above in [PADDED] if level == PADDED else range(1, level + 1):
         position = ladder.position(above, position)
-    return fine[0] + np.searchsorted(position, np.arange(ladder.sizes[level] + 1) - 0.5 - 1e-6)
+    return fine[0] + np.searchsorted(position, np.arange(ladder.points(level) + 1) - 0.5 - 1e-6)
+
+
+def _find_layers(taps: Taps) -> np.ndarray:
+    """Return the layer of a lattice that each level lies nearest to, in its highest column."""
+    nearest = taps.first.values + abs(taps.weights.values).argmax(axis=-1)
+    others = tuple(axis for axis in range(nearest.ndim) if axis != taps.axis)
+    grid = taps.first.grid
+    layers = np.broadcast_to(nearest.max(axis=others, initial=0), grid.shape[taps.axis])
+    return np.maximum.accumulate(allreduce_max(grid, layers))
 
 
 class Link:
     """Q for one localization, on `(..., count, *local_shape)` stacks of fine noise. Collective."""
 
     def __init__(self, localization: Covariance) -> None:
-        self._grid, self._controls = localization.grid, localization.sqrt.domain
-        terms = localization._model.terms
-        self._sums = [CellSums(self._grid, term.grid, term.levels) for term in terms]
+        self._grid = localization.grid
+        self._sums, terms = [], []
+        for branch in localization._model.branches:
+            own, copies = branch.sums[0].terms, prod(taps.layers for taps in branch.similarities)
+            self._sums += [CellSums(self._grid, branch, term) for term in own] * copies
+            terms += own * copies
+        self._controls = Controls(stacks_of(localization.sqrt.domain))
         self._ends = np.cumsum([term.parts for term in terms])
         self.count, ndim = int(self._ends[-1]), self._grid.ndim
         self.covered = np.concatenate(

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from os import PathLike
 from typing import Any
 
@@ -12,12 +13,13 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike, DTypeLike
 
 from hpccov.covariance.algebra import CovarianceOperator
-from hpccov.covariance.static.multigrid import Multigrid
+from hpccov.covariance.static.fidelity import warn_if_unfollowed
+from hpccov.covariance.static.operators import MultigridCovariance, compose_branch
 from hpccov.covariance.static.setup import Setup, build_model
-from hpccov.covariance.static.square_root import SquareRoot
 from hpccov.filters.inplace import InPlaceOperator
 from hpccov.filters.multigrid.separable_field import Scale
 from hpccov.grid.grid import Grid
+from hpccov.operator import Operator
 from hpccov.parallel.overlap import Steps
 from hpccov.shapes.gaussian import Shape
 
@@ -52,6 +54,9 @@ class Covariance(InPlaceOperator, CovarianceOperator):
         Called with (label, done, total) during set-up.
     """
 
+    tensor_change = 1.0
+    """The largest factor by which a tensor changes within its own length; 1 once it is loaded."""
+
     def __init__(
         self,
         grid: Grid,
@@ -66,6 +71,8 @@ class Covariance(InPlaceOperator, CovarianceOperator):
         progress: Callable[[str, int, int], None] | None = None,
     ) -> None:
         self._adopt(build_model(grid, shape, std, method, order, mask, dtype, tolerance, progress))
+        self.tensor_change = float(np.exp(warn_if_unfollowed(self, self._model)))
+        self._model.recipe.scratch.release()
 
     def _adopt(self, model: Setup) -> None:
         self._model, recipe = model, model.recipe
@@ -76,45 +83,38 @@ class Covariance(InPlaceOperator, CovarianceOperator):
         """`aspect` is the second moment asked of the whole shape. Both broadcast to a block."""
         self.notes: dict[str, Any] = {}
         """What was passed to `save`, in a covariance that was loaded."""
-        scale = model.normalization * Scale.of(model.std) * Scale.of(recipe.present)
-        holes = self.mask is not None
-        self._multigrid = Multigrid(recipe, model.hierarchy, model.terms, scale, holes)
+        scale, holes = Scale.of(model.std) * Scale.of(recipe.present), self.mask is not None
+        self._whole = reduce(add, (compose_branch(part, scale, holes) for part in model.branches))
         recipe.scratch.release()
 
     def _forward_steps(self, x: np.ndarray, out: np.ndarray) -> Steps:
-        arrays = self._multigrid.arrays(out)
-        yield from self._multigrid.transpose(x, arrays)
-        for term, part in zip(self._model.terms, arrays.parts, strict=True):
-            if term.lobes:
-                noise = term.lobes._transpose(part)
-                term.weight.multiply(noise, noise)
-                part[...] = term.lobes._forward(noise)
-            elif not self._model.unweighted:
-                term.weight.multiply(part, part)
-        yield from self._multigrid.forward(arrays)
-
-    def _transpose_steps(self, y: np.ndarray, out: np.ndarray) -> Steps:
-        return self._forward_steps(y, out)
+        if isinstance(self._whole, MultigridCovariance):
+            yield from self._whole._forward_steps(x, out)
+        else:
+            out[...] = self._whole._forward(x)
 
     @cached_property
-    def sqrt(self) -> SquareRoot:
+    def sqrt(self) -> Operator:
         """U. It takes flat control vectors, `(..., *sqrt.domain.local_shape)`."""
-        assert isinstance(self.domain, Grid)
-        return SquareRoot(self.domain, self._multigrid, self._model.terms)
+        root = self._whole.sqrt
+        root.codomain, root.mask = self.codomain, self.mask
+        return root
 
     def __repr__(self) -> str:
         return f"<Covariance on {self.grid}: {self.method}, order {self.order}, {self.dtype}>"
 
     def summary(self) -> dict[str, Any]:
         """Return the settings, and the grid of each term, as plain numbers and strings."""
+        sums = [part for branch in self._model.branches for part in branch.sums]
+        change = self.tensor_change
         return {
             "grid": list(self.grid.shape),
             "method": self.method,
             "order": self.order,
             "dtype": self.dtype.name,
             "variance_tolerance": self.tolerance,
-            "generations": [list(term.grid.shape) for term in self._model.terms],
-        }
+            "generations": [list(term.grid.shape) for part in sums for term in part.terms],
+        } | ({"tensor_change": float(f"{change:.3g}")} if change > 1 else {})
 
     def save(self, path: str | PathLike[str], notes: dict[str, Any] | None = None) -> None:
         """Write the finished set-up to an HDF5 file.

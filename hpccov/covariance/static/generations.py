@@ -1,6 +1,6 @@
 """Which generations carry a Gaussian, and with which tensors. Nothing here depends on ranks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from math import prod
@@ -41,37 +41,54 @@ def cells_per_length(method: str, order: int) -> float:
     return 1.35 if method == "line" and order <= 2 else 1.55
 
 
-def layers(
-    blocks: Sequence[Block], share: Compact, ladders: Sequence[Ladder], least_cells: float
-) -> Iterator[Layer]:
-    """Divide a Gaussian, whose aspect in cells is `blocks`, among generations. Collective."""
-    grid = share.grid
-    resolutions = [tensor.with_values(_resolution(tensor.values)) for _, tensor in blocks]
+def choose_generations(
+    sizes: Sequence[Sequence[Block]],
+    share: Compact,
+    ladders: Sequence[Ladder],
+    least_cells: float,
+    joined: Sequence[int],
+) -> dict[Levels, Compact]:
+    """Return the share that each generation takes of a Gaussian. Collective.
+
+    `sizes` are the blocks, in cells, of the Gaussians that are to smooth the same noise; most
+    often there is one. Generations have noise of their own, so shares do not change along the
+    `joined` axes, on which that noise is correlated.
+    """
+    grid, blocks = share.grid, sizes[0]
     heights: dict[int, Compact] = {}
-    for (axes, _), resolution in zip(blocks, resolutions, strict=True):
+    for axes, tensor in (block for size in sizes for block in size):
+        resolution = resolution_of(tensor.values).min(axis=tuple(joined), keepdims=True)
+        varies = tuple(flag and axis not in joined for axis, flag in enumerate(tensor.varies))
         for n, axis in enumerate(axes):
-            height = _height(ladders[axis], resolution.values[..., n], least_cells)
-            heights[axis] = resolution.with_values(height)
+            own = Compact(grid, _height(ladders[axis], resolution[..., n], least_cells), varies)
+            heights[axis] = Compact.combine_fields(np.minimum, heights.get(axis, own), own)
     fields = [heights[axis] for axis in range(grid.ndim)]
     # How many levels too fine a generation may be. Probes multiply with each axis of a block.
     excess = 2.5 if max(len(axes) for axes, _ in blocks) < 3 else 2.0
     blend = _blend(fields, share, [ladder.top for ladder in ladders], excess)
-    longest = {levels: widest_moments(blocks, part.values > 0) for levels, part in blend.items()}
     if len(blend) > 1:
         # Thin oblique ridges keep the finest generation wide, and then the others are no help.
+        longest = {
+            levels: widest_moments(blocks, part.values > 0) for levels, part in blend.items()
+        }
         finest = tuple(np.min(list(blend), axis=0).tolist())
-        overall = np.max(list(longest.values()), axis=0)
         blended = sum(_cost(blocks, ladders, *pair) for pair in longest.items())
-        if _cost(blocks, ladders, finest, overall) < blended:
-            blend, longest = {finest: share}, {finest: overall}
-    for levels, part in blend.items():
-        filters = []
-        for (axes, tensor), resolution in zip(blocks, resolutions, strict=True):
-            caps = _OVERHANG**2 * longest[levels][list(axes)]
-            rungs = [(ladders[axis], levels[axis]) for axis in axes]
-            residual = _residual(tensor.values, resolution.values, caps, rungs)
-            filters.append((axes, tensor.with_values(residual)))
-        yield Layer(levels, part, filters)
+        if _cost(blocks, ladders, finest, np.max(list(longest.values()), axis=0)) < blended:
+            return {finest: share}
+    return blend
+
+
+def make_layer(
+    blocks: Sequence[Block], levels: Levels, share: Compact, ladders: Sequence[Ladder]
+) -> Layer:
+    """Return a generation's part of a Gaussian whose aspect in cells is `blocks`. Collective."""
+    longest, filters = widest_moments(blocks, share.values > 0), []
+    for axes, tensor in blocks:
+        caps = _OVERHANG**2 * longest[list(axes)]
+        rungs = [(ladders[axis], levels[axis]) for axis in axes]
+        residual = _residual(tensor.values, resolution_of(tensor.values), caps, rungs)
+        filters.append((axes, tensor.with_values(residual)))
+    return Layer(levels, share, filters)
 
 
 def widest_moments(blocks: Sequence[Block], points: ArrayLike = True) -> np.ndarray:
@@ -95,7 +112,7 @@ def _cost(
     return probes * (sizes.prod() * (6 + lengths.sum()) + 2 * prod(one.size for one in ladders))
 
 
-def _resolution(tensor: np.ndarray) -> np.ndarray:
+def resolution_of(tensor: np.ndarray) -> np.ndarray:
     """Return ρ by axis, with A ≥ diag(ρ): an oblique ridge needs cells as fine as it is thin."""
     moments = np.maximum(np.diagonal(tensor, 0, -2, -1), 0)
     if tensor.shape[-1] == 1:

@@ -1,245 +1,134 @@
-"""The variance diag(U Uᵀ) of one term, as the sum of (U e)² over combs e of signed impulses.
+"""The weights W that give each term its share of the variance, and the N that makes that 1."""
 
-Two teeth whose responses overlap cause an error, which random signs keep small and unbiased.
-Where U is a product of factors on separate axes, each factor is probed alone, so the numbers of
-probes add instead of multiplying.
-"""
-
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from itertools import pairwise, product
-from math import prod
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
-from hpccov.compiling.jit import compile_loop
-from hpccov.covariance.static.generations import widest_moments
-from hpccov.covariance.static.terms import Term
-from hpccov.filters.multigrid.hierarchy import Hierarchy, Levels, descent
-from hpccov.filters.multigrid.separable_field import Scale
-from hpccov.filters.multigrid.transfer import Transfer
-from hpccov.grid.coefficients import Compact, allreduce_max, collapsed_partition
-from hpccov.grid.noise import random_signs
-from hpccov.parallel.overlap import complete
+from hpccov.covariance.static.probing import Demand, variance
+from hpccov.covariance.static.terms import FilterSettings, Term
+from hpccov.filters.multigrid.hierarchy import Hierarchy
+from hpccov.filters.multigrid.separable_field import Scale, reciprocal
+from hpccov.filters.multigrid.taps import Taps
+from hpccov.filters.multigrid.transfer import average_onto
+from hpccov.grid.coefficients import Compact, allreduce_any
+from hpccov.parallel.progress import ProgressCallback
 
-Report = Callable[[int, int], None]
-Comb = tuple[np.ndarray, ...]
-
-# Values in one batch of probes, on the grid as a whole and for each rank.
-_BATCH_VALUES = 2**21
-_TRIAL_PROBES = 8
-# Probing that takes fewer values than this in all may as well be exact.
-_CHEAP_VALUES = 5_000_000
+# An error in a term's own variance moves only the shares of a mixture, and is averaged first.
+_SHARE_TOLERANCE = 0.1
 
 
-class Demand(NamedTuple):
-    """How well a variance is wanted."""
+@dataclass(frozen=True)
+class TermSum:
+    """N (Σ P C W Cᵀ Pᵀ) N."""
 
-    tolerance: float
-    report: Report
-    number: int | None = None
-    """If the term is one of several whose variances sum to about 1: which."""
-
-
-def variance(term: Term, hierarchy: Hierarchy, demand: Demand) -> Scale:
-    """Return the term's variance on the finest grid. Collective."""
-    column, plane = term.weight.column, term.weight.plane
-    levels, ndim = term.levels, term.grid.ndim
-    for axes in _factors(term):
-        blocks = [block for block in term.blocks if block[0][0] in axes]
-        if not (widest_moments(blocks).any() or any(levels[axis] for axis in axes) or term.lobes):
-            continue
-        varied = np.any([tensor.varies for _, tensor in blocks], axis=0)
-        alone = axes[-1] < ndim - 2 and not (
-            varied[-2:].any() or any(plane.varies[a] for a in axes)
-        )
-        if alone:
-            field = Scale(column, plane).upright
-        elif axes[0] < ndim - 2:
-            field, column = Scale(column, plane).whole(), np.ones((1,) * ndim)
-        else:
-            field = plane
-        factor = _Factor(term, hierarchy, levels, axes, field.varies)
-        result, levels = factor.variance(field.values, demand), factor.finished
-        if alone:
-            column, plane = result.values, replace(plane, grid=result.grid)
-        else:
-            plane = result
-    return Scale(column, plane)
+    recipe: FilterSettings
+    hierarchy: Hierarchy
+    terms: list[Term]
+    normalization: Scale
 
 
-def _factors(term: Term) -> Iterator[tuple[int, ...]]:
-    """Yield runs of axes, last first, for which U = U_n ⋯ U_1 with each U_i on one run.
+def normalize(
+    recipe: FilterSettings,
+    hierarchy: Hierarchy,
+    terms: list[Term],
+    gaussians: int,
+    splines: Sequence[Taps],
+    tolerance: float,
+    progress: ProgressCallback,
+) -> tuple[TermSum, Compact | None]:
+    """Return the sum with unit variance. Collective.
 
-    Then one path leads from any noise to any output, and squares may be summed factor by
-    factor. The earlier axes' sweeps must commute with the later axes' interpolation.
+    If `splines` lead from it to other points, its N is 1, and theirs is returned beside it.
     """
-    stop = ndim = term.grid.ndim
-    for cut in range(ndim - 1, 0, -1) if term.recipe.method == "line" and not term.lobes else ():
-        earlier = [(axes, tensor) for axes, tensor in term.blocks if axes[0] < cut]
-        coarse = [axis for axis in range(cut, ndim) if term.levels[axis]]
-        if not any(axes[-1] >= cut or any(t.varies[a] for a in coarse) for axes, t in earlier):
-            yield tuple(range(cut, stop))
-            stop = cut
-    yield tuple(range(stop))
+    _weigh_terms(terms, hierarchy, gaussians, progress)
+    total = _sum_variances(terms, terms, hierarchy, splines, tolerance, progress)
+    factor = total.map_factors(lambda values: reciprocal(np.sqrt(values)))
+    if splines:
+        return TermSum(
+            recipe, hierarchy, terms, Scale.of(Compact.of(recipe.grid, 1.0))
+        ), factor.whole()
+    return TermSum(recipe, hierarchy, terms, factor), None
 
 
-class _Factor:
-    """The part of a term's U that acts along `axes`, from generation `levels` to `finished`."""
-
-    def __init__(
-        self,
-        term: Term,
-        hierarchy: Hierarchy,
-        levels: Levels,
-        axes: tuple[int, ...],
-        varies: tuple[bool, ...],
-    ) -> None:
-        recipe, ndim = term.recipe, term.grid.ndim
-        blocks = [block for block in term.blocks if block[0][0] in axes]
-        self._term, self._axes, self._blocks = term, axes, blocks
-        self._kept = tuple(
-            axis in axes or varies[axis] or any(tensor.varies[axis] for _, tensor in blocks)
-            for axis in range(ndim)
-        )
-        self._grid = recipe.grid.on(collapsed_partition(hierarchy.partition(levels), self._kept))
-        self._filter = term.filter if len(axes) == ndim else term.sweeps(self._grid, blocks)
-        self.finished = tuple(0 if axis in axes else level for axis, level in enumerate(levels))
-        own = tuple(level - rest for level, rest in zip(levels, self.finished, strict=True))
-        path = [tuple(np.add(step, self.finished).tolist()) for step in descent(own)]
-        self._transfers = [
-            Transfer(recipe.grid, hierarchy, fine, coarse, recipe.dtype, recipe.scratch, self._kept)
-            for coarse, fine in pairwise(path)
-        ]
-        self._whole = recipe.grid.on(hierarchy.partition(self.finished))
-        self._target = self._transfers[-1].fine if self._transfers else self._grid
-
-        rungs = zip(hierarchy.ladders, own, strict=True)
-        self._spread = [ladder.spread(level) / ladder.step(level) ** 2 for ladder, level in rungs]
-        # All the interpolations together reach less than four coarse cells.
-        reach = np.add(self._filter.reach, term.lobes.reach if term.lobes else 0)
-        self._footprint = np.minimum(2 * reach + np.where(own, 8, 1), self._grid.shape)
-        busy = int(allreduce_max(self._grid, [prod(self._target.local_shape)])[0])
-        self._batch = 4 * int(np.clip(_BATCH_VALUES // (4 * max(busy, 1)), 1, 16))
-
-    def variance(self, noise: np.ndarray, demand: Demand) -> Compact:
-        """Return the variance of the output for independent `noise` of the given variances."""
-        amplitude, key = np.sqrt(noise), demand.number or 0
-        teeth = [amplitude * random_signs(self._grid, key, seed) for seed in (0, 1)]
-        periods = self._periods(self._footprint)
-        if np.count_nonzero(self._footprint > 1) > 1:
-            periods = self._shortest_periods(teeth, demand)
-        total = self._sum_of_squares(teeth[0], periods, demand.report)
-        return Compact(self._whole, total, self._kept)
-
-    def _shortest_periods(self, teeth: list[np.ndarray], demand: Demand) -> tuple[int, ...]:
-        """Widen the combs, from a little under what Gaussian tails would need, until they do."""
-        widths = np.sqrt(widest_moments(self._blocks, teeth[0] != 0) + self._spread)
-        gaps = widths * np.sqrt(2 * np.log(1 / demand.tolerance)) + 1
-        exact = prod(self._footprint)
-        if (
-            exact <= 2 * prod(self._periods(gaps))
-            or exact * prod(self._whole.shape) < _CHEAP_VALUES
-        ):
-            return self._periods(self._footprint)
-        rough = self._periods(np.minimum(gaps, 1.5 * widths + 1))
-        scale = self._sum_of_squares(teeth[0], rough, lambda *_: None)
-        if demand.number is not None and len(self._axes) == self._grid.ndim:
-            # The terms' errors add in squares, so one with a small share may be less exact.
-            scale = np.maximum(scale, np.sqrt(scale))
-        scale += 1e-3 * allreduce_max(self._grid, [scale.max(initial=0)])[0] + 1e-300
-        while self._error(scale, teeth, self._periods(gaps), widths) > demand.tolerance:
-            gaps = 1.06 * gaps + 0.3
-        return self._periods(gaps)
-
-    def _periods(self, gaps: np.ndarray) -> tuple[int, ...]:
-        return tuple(int(n) for n in np.minimum(np.ceil(gaps - 1e-6), self._footprint))
-
-    def _choices(self, periods: tuple[int, ...]) -> list[list[tuple[np.ndarray, bool]]]:
-        """Return by axis each phase of a comb: its local indices, and if it has several teeth.
-
-        The first axis is that of the parts of the noise. Every point has exactly one phase.
-        """
-        choices = [[(np.array([part]), False) for part in range(self._term.parts)]]
-        grid = self._grid
-        axes = zip(grid.shape, grid.periodic, grid.local_slices, periods, strict=True)
-        for size, wraps, cut, period in axes:
-            index, count = np.arange(cut.start, cut.stop), period
-            phase = index % period
-            if wraps:
-                # Stretch the periods until a whole number of them goes round.
-                turns = size // period
-                phase, count = index * turns % size // turns, -(-size // turns)
-            choices.append([(np.flatnonzero(phase == n), n + count < size) for n in range(count)])
-        return choices
-
-    def _combs(self, periods: tuple[int, ...], only_crowded: bool = False) -> list[Comb]:
-        """Return the local indices of each comb, or only of those with the most teeth."""
-        phases = []
-        for axis in self._choices(periods):
-            crowded = [indices for indices, several in axis if several and only_crowded]
-            phases.append(crowded or [indices for indices, _ in axis])
-        return list(product(*phases))
-
-    def _responses(self, teeth: np.ndarray, combs: list[Comb]) -> np.ndarray:
-        term, recipe = self._term, self._term.recipe
-        shape = (len(combs), term.parts, *self._grid.local_shape)
-        probes = recipe.scratch.take("probes", shape, recipe.dtype)
-        probes[...] = 0
-        for probe, comb in zip(probes, combs, strict=True):
-            probe[np.ix_(*comb)] = teeth[np.ix_(*comb[1:])]
-        field = term.lobes._forward(probes) if term.lobes else probes[:, 0]
-        complete(self._filter.forward(field, field))
-        for number, transfer in enumerate(self._transfers):
-            shape = (len(combs), *transfer.fine.local_shape)
-            finer = recipe.scratch.take(("response", number), shape, recipe.dtype)
-            complete(transfer.prolong(field, finer))
-            field = finer
-        return field
-
-    def _sum_of_squares(
-        self, teeth: np.ndarray, periods: tuple[int, ...], report: Report
-    ) -> np.ndarray:
-        combs, total = self._combs(periods), np.zeros(self._target.local_shape)
-        for start in range(0, len(combs), self._batch):
-            responses = self._responses(teeth, combs[start : start + self._batch])
-            _add_squares(responses.reshape(len(responses), total.size), total.reshape(-1))
-            report(start + len(responses), len(combs))
-        return total
-
-    def _error(
-        self,
-        scale: np.ndarray,
-        teeth: list[np.ndarray],
-        periods: tuple[int, ...],
-        widths: np.ndarray,
-    ) -> float:
-        """Estimate the largest error over `scale`, from how a few responses change with signs."""
-        if np.array_equal(periods, self._footprint):
-            return 0.0
-        combs = self._combs(periods, only_crowded=True)
-        picks = np.random.default_rng(0).permutation(len(combs))[
-            : _TRIAL_PROBES * self._term.parts + len(combs) // 200
-        ]
-        worst = 0.0
-        for start in range(0, len(picks), 4):
-            some = [combs[n] for n in picks[start : start + 4]]
-            change = self._responses(teeth[0], some) ** 2 - self._responses(teeth[1], some) ** 2
-            worst = max(worst, (np.abs(change) / scale).max(initial=0))
-        # So many probes have teeth that overlap at any one point, and their errors add in squares.
-        overlapping = np.prod(np.clip(2 * widths, 1, periods)) * self._term.parts
-        # Against exact variances this comes to 1.3 to 8 times the true error. The long tails of
-        # diffusion overlap in more probes.
-        safety = 3.2 if self._term.recipe.method == "diffusion" else 1.6
-        return float(safety * allreduce_max(self._grid, [worst])[0] * np.sqrt(overlapping))
+def normalize_sizes(
+    recipe: FilterSettings,
+    hierarchy: Hierarchy,
+    sizes: list[list[Term]],
+    shares: list[np.ndarray],
+    tolerance: float,
+    progress: ProgressCallback,
+) -> list[TermSum]:
+    """Return sums whose roots, on one noise, add up to unit variance where they have `shares`."""
+    grid, amplitudes = recipe.grid, []
+    _weigh_terms(sizes[0], hierarchy, 1, progress)
+    for terms, share in zip(sizes, shares, strict=True):
+        for term, first in zip(terms, sizes[0], strict=True):
+            term.weight = first.weight
+        own = _sum_variances(terms, terms, hierarchy, (), tolerance, progress).whole().values
+        amplitudes.append(share * reciprocal(np.sqrt(own)))
+    total = sum(share**2 for share in shares)
+    for (small, first), (large, second) in pairwise(zip(sizes, amplitudes, strict=True)):
+        if allreduce_any(grid, [(first * second).any()])[0]:
+            common = _sum_variances(large, small, hierarchy, (), tolerance, progress)
+            total = total + 2 * first * second * common.whole().values
+    factor = reciprocal(np.sqrt(total))
+    return [
+        TermSum(recipe, hierarchy, terms, Scale.of(Compact.of(grid, amplitude * factor)))
+        for terms, amplitude in zip(sizes, amplitudes, strict=True)
+    ]
 
 
-@compile_loop(counts_references=False)
-def _add_squares(fields: np.ndarray, total: np.ndarray) -> None:
-    for start in range(0, len(total), 2048):
-        part = total[start : start + 2048]
-        for field in fields:
-            values = field[start : start + 2048]
-            for n in range(len(part)):
-                part[n] += np.float64(values[n]) ** 2
+def _weigh_terms(
+    terms: Sequence[Term], hierarchy: Hierarchy, gaussians: int, progress: ProgressCallback
+) -> None:
+    """Turn each term's share of the variance into its W."""
+    for number, term in enumerate(terms, 1):
+        share, term.weight = term.weight, Scale.of(Compact.of(term.grid, 1.0))
+        if len(terms) == 1:
+            return
+        if gaussians == 1 and max(len(axes) for axes, _ in term.blocks) > 2:
+            # Generations that carry the same Gaussian share the formula's error, so it cancels.
+            volume = gaussian_volume(term.correlation_aspect(hierarchy))
+            unit = Scale.of(Compact.of(term.grid, 1 / volume))
+        else:
+            report = partial(progress, f"weighing term {number} of {len(terms)}")
+            fine = variance(term, hierarchy, Demand(_SHARE_TOLERANCE, report))
+            column, plane = (
+                average_onto(f, hierarchy, term.levels) for f in (fine.upright, fine.plane)
+            )
+            unit = Scale(column.values, plane)
+        term.weight = share * unit.map_factors(reciprocal)
+
+
+def _sum_variances(
+    terms: Sequence[Term],
+    partners: Sequence[Term],
+    hierarchy: Hierarchy,
+    splines: Sequence[Taps],
+    tolerance: float,
+    progress: ProgressCallback,
+) -> Scale:
+    """Return the covariance, at each point, of the terms' sum with that of their `partners`."""
+    total = None
+    for number, (term, partner) in enumerate(zip(terms, partners, strict=True)):
+        if len(terms) == 1:
+            demand = Demand(tolerance, partial(progress, "normalizing"))
+        else:
+            label = f"normalizing term {number + 1} of {len(terms)}"
+            demand = Demand(tolerance, partial(progress, label), number)
+        own = variance(term, hierarchy, demand, partner, splines)
+        total = own if total is None else total + own
+    assert total is not None
+    return total
+
+
+def gaussian_volume(cells: np.ndarray) -> np.ndarray:
+    """Return about the sum over the lattice of exp(-rᵀA⁻¹r/2), for A in squared cells."""
+    # A Gaussian that is narrower than a cell still covers one.
+    thin = 1 / (1 + 2 * np.pi * np.diagonal(cells, 0, -2, -1)) ** 2
+    return np.sqrt(
+        np.abs(np.linalg.det(2 * np.pi * cells + np.eye(cells.shape[-1]) * thin[..., None]))
+    )

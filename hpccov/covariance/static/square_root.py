@@ -16,27 +16,23 @@ from hpccov.parallel.scratch import allocate_output
 
 
 class SquareRoot(Operator):
-    """U = G F W^½, with F the factor of a term's Helmholtz weight, or 1 where it has none."""
+    """U = G F R, with R Rᵀ = W, and F the factor of a term's Helmholtz weight if it has one."""
 
     def __init__(self, space: Grid, multigrid: Multigrid, terms: Sequence[Term]) -> None:
         self._multigrid, self._terms, self._ndim = multigrid, terms, space.ndim
         self._dtype, self._scratch = terms[0].recipe.dtype, terms[0].recipe.scratch
-        self._roots = [term.weight.map_factors(np.sqrt) for term in terms]
         self.domain: Controls = Controls([(term.parts, term.grid) for term in terms])
         self.codomain, self.mask = space, space.mask
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
         out = allocate_output(x.shape[:-1] + self.codomain.local_shape, self._dtype)
         arrays = self._multigrid.arrays(out)
-        stacks = self.domain.stacks(x)
-        for term, root, part, stack in zip(
-            self._terms, self._roots, arrays.parts, stacks, strict=True
-        ):
-            noise = np.ascontiguousarray(stack, self._dtype)
-            weighted = np.empty_like(noise) if term.lobes else part
-            root.multiply(noise, weighted)
+        for term, part, stack in zip(self._terms, arrays.parts, self.domain.stacks(x), strict=True):
+            noise = np.empty(stack.shape, self._dtype) if term.lobes else part
+            noise[...] = stack.reshape(noise.shape)
+            term.weigh_root(noise)
             if term.lobes:
-                part[...] = term.lobes._forward(weighted)
+                part[...] = term.lobes._forward(noise)
         complete(self._multigrid.forward(arrays))
         return out
 
@@ -45,10 +41,8 @@ class SquareRoot(Operator):
         arrays = self._multigrid.arrays(self._scratch.take("finest", y.shape, self._dtype))
         complete(self._multigrid.transpose(np.require(y, self._dtype, ["C", "A"]), arrays))
         stacks = self.domain.stacks(control)
-        for term, root, part, stack in zip(
-            self._terms, self._roots, arrays.parts, stacks, strict=True
-        ):
+        for term, part, stack in zip(self._terms, arrays.parts, stacks, strict=True):
             noise = term.lobes._transpose(part) if term.lobes else part
-            root.multiply(noise, noise)
+            term.weigh_root(noise, transposed=True)
             stack[...] = noise.reshape(stack.shape)
         return control

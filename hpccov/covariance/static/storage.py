@@ -5,7 +5,6 @@ the file holds nothing of the ranks that wrote it. docs/covariance.md gives the 
 """
 
 import json
-from collections.abc import Iterator
 from os import PathLike
 from typing import Any
 
@@ -14,45 +13,24 @@ from mpi4py import MPI
 from numpy.typing import DTypeLike
 
 from hpccov import __version__
+from hpccov.covariance.static.file_layout import describe_setup, read_grid, rebuild_setup
 from hpccov.covariance.static.setup import Setup
-from hpccov.covariance.static.terms import FilterSettings, Term
 from hpccov.errors import InputError, float_type, require
-from hpccov.filters.multigrid.hierarchy import Hierarchy
-from hpccov.filters.multigrid.separable_field import Scale
 from hpccov.grid.coefficients import Compact
 from hpccov.grid.grid import Grid, require_grid
 from hpccov.parallel import hdf5
 from hpccov.parallel.failure import communicator, together
-from hpccov.parallel.scratch import Scratch
 
 FORMAT = "hpccov covariance"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # Coordinates that were stored as float32 give spacings that differ by about this much.
 _SAME_SPACING = 1e-3
 
 
 def save(model: Setup, path: str | PathLike[str], notes: dict[str, Any]) -> None:
-    recipe, grid = model.recipe, model.recipe.grid
-    fields = dict(_fields(model))
-    settings = {
-        "shape": grid.shape,
-        "periodic": grid.periodic,
-        "method": recipe.method,
-        "order": recipe.order,
-        "dtype": recipe.dtype.name,
-        "tolerance": model.tolerance,
-        "thinnest": model.hierarchy.thinnest,
-        "terms": [
-            {
-                "levels": term.levels,
-                "blocks": [axes for axes, _ in term.blocks],
-                "steps": float(term.steps) if np.isfinite(term.steps) else None,
-            }
-            for term in model.terms
-        ],
-        "varies": {name: field.varies for name, field in fields.items()},
-    }
+    grid = model.recipe.grid
+    settings, fields = describe_setup(model)
     with together(grid.comm):
         try:
             text = json.dumps(notes)
@@ -76,22 +54,6 @@ def save(model: Setup, path: str | PathLike[str], notes: dict[str, Any]) -> None
             if any(t and not flag for t, flag in zip(tile, field.varies, strict=True)):
                 box, values = (slice(0), *box[1:]), values[:0]
             file.write(name, box, values)
-
-
-def _fields(model: Setup) -> Iterator[tuple[str, Compact]]:
-    grid = model.recipe.grid
-    for axis, spacing in enumerate(grid.spacing):
-        yield f"spacing/{axis}", Compact.of(grid, spacing)
-    yield from {"mask": model.recipe.present, "std": model.std, "aspect": model.aspect}.items()
-    scales = {"normalization": model.normalization}
-    for number, term in enumerate(model.terms):
-        scales[f"terms/{number}/weight"] = term.weight
-        for n, (_, tensor) in enumerate(term.blocks):
-            yield f"terms/{number}/aspect/{n}", tensor
-        if term.helmholtz is not None:
-            yield f"terms/{number}/helmholtz", term.helmholtz
-    for name, scale in scales.items():
-        yield from {f"{name}/column": scale.upright, f"{name}/plane": scale.plane}.items()
 
 
 def _box(grid: Grid, varies: tuple[bool, ...]) -> tuple[slice, ...]:
@@ -122,46 +84,11 @@ def load(
                 )
             return Compact(grid, values, varies)
 
-        def read_scale(name: str, grid: Grid) -> Scale:
-            return Scale(read(f"{name}/column", grid).values, read(f"{name}/plane", grid))
-
-        grid = Grid(settings["shape"], periodic=settings["periodic"], comm=comm)
-        grid = grid.with_spacing(
-            [read(f"spacing/{axis}", grid).values for axis in range(grid.ndim)]
-        )
+        grid = read_grid(settings, read, comm)
         if wanted is not None:
             _refuse_other_grid(path, grid, wanted)
-        present = read("mask", grid)
         precision = float_type(settings["dtype"] if dtype is None else dtype)
-        recipe = FilterSettings(
-            grid,
-            settings["method"],
-            settings["order"],
-            precision,
-            present.with_values(present.values > 0),
-            Scratch(),
-        )
-        hierarchy, terms = Hierarchy(grid.partition, tuple(settings["thinnest"])), []
-        for number, entry in enumerate(settings["terms"]):
-            levels, group = tuple(entry["levels"]), f"terms/{number}"
-            own = grid.on(hierarchy.partition(levels))
-            blocks = [
-                (tuple(axes), read(f"{group}/aspect/{n}", own))
-                for n, axes in enumerate(entry["blocks"])
-            ]
-            terms.append(
-                Term(
-                    recipe,
-                    levels,
-                    blocks,
-                    read_scale(f"{group}/weight", own),
-                    entry["steps"] or np.inf,
-                )
-            )
-            if f"{group}/helmholtz" in settings["varies"]:
-                terms[-1].helmholtz = read(f"{group}/helmholtz", own)
-        rest = read_scale("normalization", grid), read("std", grid), read("aspect", grid)
-    return Setup(recipe, hierarchy, terms, *rest, settings["tolerance"]), notes
+        return rebuild_setup(settings, read, grid, precision), notes
 
 
 def _header(path: str | PathLike[str], file: Any) -> tuple[dict[str, Any], dict[str, Any]]:

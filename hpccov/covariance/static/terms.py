@@ -13,14 +13,21 @@ from hpccov.covariance.static.diffusion_terms import (
     longest_moments,
     with_steps,
 )
-from hpccov.covariance.static.generations import Layer, cells_per_length, layers, widest_moments
+from hpccov.covariance.static.generations import (
+    Layer,
+    cells_per_length,
+    choose_generations,
+    make_layer,
+    widest_moments,
+)
 from hpccov.covariance.static.narrow_kernels import resize_narrow_axes
-from hpccov.covariance.static.uneven_spacing import for_uneven_spacing
+from hpccov.covariance.static.poles import narrow_towards_poles
 from hpccov.filters.arguments import spacing_squared
 from hpccov.filters.as_sweeps import Wrapped
+from hpccov.filters.axis_matrix import AxisMatrix
 from hpccov.filters.line.kernels import half_span
 from hpccov.filters.line.sweeps import Block, DibetaSweeps, blocks_of
-from hpccov.filters.multigrid.hierarchy import Hierarchy, Levels, ladders_of
+from hpccov.filters.multigrid.hierarchy import LEAST_MARGIN, PADDED, Hierarchy, Levels, ladders_of
 from hpccov.filters.multigrid.separable_field import Scale
 from hpccov.filters.multigrid.transfer import average_onto
 from hpccov.grid.coefficients import Compact
@@ -36,6 +43,10 @@ _ENDLESS = 1e30
 # Fitted sums and side lobes get this many times the usual cells in a length, so that their
 # profile owes little to the interpolation.
 _FINER = 1.5
+
+# A filter's grid reaches this many of its standard deviations past a closed edge, but no more
+# than so many times the axis. What the edge then cuts off changes no correlation by 0.01.
+_MARGIN_WIDTHS, _MOST_MARGIN = 2.0, 3
 
 
 @dataclass(frozen=True)
@@ -60,6 +71,10 @@ class Term:
     weight: Scale
     steps: float = np.inf
     helmholtz: Compact | None = None
+    matrices: tuple[tuple[int, np.ndarray], ...] = ()
+    """By axis, the correlation of the noise."""
+    one_sided: bool = False
+    """Whether its Helmholtz weight takes differences as format 1 did."""
 
     @property
     def grid(self) -> Grid:
@@ -97,7 +112,7 @@ class Term:
     def correlation_aspect(self, hierarchy: Hierarchy) -> np.ndarray:
         """Return the second moment of P C Cᵀ Pᵀ, in the generation's cells."""
         rungs = zip(hierarchy.ladders, self.levels, strict=True)
-        spread = [a.spread(n) / a.step(n) ** 2 * (a.sizes[n] > 1) for a, n in rungs]
+        spread = [a.spread(n) / a.step(n) ** 2 * (a.points(n) > 1) for a, n in rungs]
         return 2 * (assemble_tensor(self.blocks) + np.diag(spread))
 
     @cached_property
@@ -109,7 +124,41 @@ class Term:
 
         masked = self.recipe.method == "diffusion"
         mask = self.recipe.present.values if masked else None
-        return HelmholtzFactor(self.grid, self.helmholtz.values, mask)
+        return HelmholtzFactor(self.grid, self.helmholtz.values, mask, self.one_sided)
+
+    def weigh(self, noise: np.ndarray) -> None:
+        """Multiply contiguous fields by W, which is R Rᵀ, in place."""
+        weight, axes = self.weight, [axis for axis, _ in self.matrices]
+        if any(weight.column.shape[axis] > 1 or weight.plane.varies[axis] for axis in axes):
+            weight = self._weight_root
+            weight.multiply(noise, noise)
+        for matrix in self._correlations:
+            matrix.multiply(noise)
+        if not weight.is_one:
+            weight.multiply(noise, noise)
+
+    def weigh_root(self, noise: np.ndarray, transposed: bool = False) -> None:
+        """Multiply contiguous fields by R, or by Rᵀ, in place."""
+        for matrix in () if transposed else self._correlation_roots:
+            matrix.multiply(noise)
+        self._weight_root.multiply(noise, noise)
+        for matrix in self._correlation_roots if transposed else ():
+            matrix.multiply(noise)
+
+    @cached_property
+    def _weight_root(self) -> Scale:
+        return self.weight.map_factors(np.sqrt)
+
+    @cached_property
+    def _correlations(self) -> list[AxisMatrix]:
+        return [self._along(axis, matrix) for axis, matrix in self.matrices]
+
+    @cached_property
+    def _correlation_roots(self) -> list[AxisMatrix]:
+        return [self._along(axis, _symmetric_root(matrix)) for axis, matrix in self.matrices]
+
+    def _along(self, axis: int, matrix: np.ndarray) -> AxisMatrix:
+        return AxisMatrix(matrix, axis - self.grid.ndim, self.recipe.dtype, self.recipe.scratch)
 
     @property
     def parts(self) -> int:
@@ -117,43 +166,72 @@ class Term:
         return self.lobes.parts if self.lobes else 1
 
 
-def terms_of(
-    recipe: FilterSettings, components: Sequence[Component]
-) -> tuple[Hierarchy, list[Term]]:
-    """Return the terms, each weighted by its share of the variance. Collective."""
-    grid, ladders = recipe.grid, ladders_of(recipe.grid.partition)
-    parts = []
-    for whole in components:
-        component, steps = with_steps(grid, whole)
-        blocks, share = _cell_blocks(recipe, component.aspect), Compact.of(grid, component.weight)
-        least_cells = cells_per_length(recipe.method, recipe.order)
-        if component.fitted:
-            settings = recipe.method, recipe.order, grid.ndim
-            blocks = [
-                (axes, t.with_values(resize_narrow_axes(t.values, *settings))) for axes, t in blocks
-            ]
-        if component.fitted or component.helmholtz is not None:
-            least_cells *= _FINER
-        divided = layers(blocks, share, ladders, least_cells)
-        parts += [(component, steps, layer) for layer in divided]
+def _symmetric_root(matrix: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.where(values > 1e-10, values, 0)) @ vectors.T
 
-    widest = np.zeros(grid.ndim)
-    for *_, layer in parts:
-        if any(layer.levels):
-            widest = np.maximum(widest, widest_moments(layer.blocks))
+
+def terms_of(
+    recipe: FilterSettings, sizes: Sequence[Sequence[Component]]
+) -> tuple[Hierarchy, list[list[Term]]]:
+    """Return the terms of each list of Gaussians, weighted by their shares. Collective.
+
+    The lists differ in their tensors alone, and their terms take the same noise.
+    """
+    grid, ladders = recipe.grid, ladders_of(recipe.grid.partition)
+    planned: list[list[tuple[Component, float, Layer]]] = [[] for _ in sizes]
+    for wholes in zip(*sizes, strict=True):
+        parts, steps = zip(*(with_steps(grid, whole) for whole in wholes), strict=True)
+        blocks, first = [_cell_blocks(recipe, part) for part in parts], parts[0]
+        least_cells = cells_per_length(recipe.method, recipe.order)
+        if first.fitted or first.helmholtz is not None:
+            least_cells *= _FINER
+        share, joined = Compact.of(grid, first.weight), [axis for axis, _ in first.matrices]
+        for levels, own in choose_generations(blocks, share, ladders, least_cells, joined).items():
+            for plan, part, step, tensors in zip(planned, parts, steps, blocks, strict=True):
+                plan.append((part, step, make_layer(tensors, levels, own, ladders)))
+
+    # By term and axis, the second moment of the widest filter, in its own cells.
+    widths = np.array(
+        [[widest_moments(layer.blocks) for *_, layer in plan] for plan in planned]
+    ).max(0)
+    rungs = np.array([layer.levels for *_, layer in planned[0]])
+    widest = widths.max(axis=0, initial=0, where=rungs.any(axis=1, keepdims=True))
     # Each colour that moves along an axis adds its half-span to the halo; most often two do.
     thinnest = tuple(int(2 * half_span(recipe.order, moment)) + 2 for moment in widest)
-    hierarchy = Hierarchy(grid.partition, thinnest)
-    return hierarchy, [_term(recipe, hierarchy, *part) for part in parts]
+    lobed = np.array([[part.helmholtz is not None] for part, *_ in planned[0]])
+    reach = np.where(widths > 0, _MARGIN_WIDTHS * np.sqrt(widths) + lobed, 0)
+    reach = np.minimum(reach, _MOST_MARGIN * np.array(grid.shape) / 2.0**rungs)
+    # Edges are walls to diffusion.
+    reach *= ~np.array(grid.periodic) & (recipe.method != "diffusion")
+    margins = np.ceil(reach.max(axis=0, initial=LEAST_MARGIN, where=rungs > 0) - 1e-6)
+    pads = np.ceil(reach.max(axis=0, initial=0, where=rungs == 0) - 1e-6)
+    hierarchy = Hierarchy(
+        grid.partition,
+        thinnest,
+        tuple((int(m), int(p)) for m, p in zip(margins, pads, strict=True)),
+    )
+    padded = [tuple(row) for row in np.where((rungs == 0) & (reach > 1e-6), PADDED, rungs).tolist()]
+    return hierarchy, [
+        [
+            _term(recipe, hierarchy, levels, *entry)
+            for levels, entry in zip(padded, plan, strict=True)
+        ]
+        for plan in planned
+    ]
 
 
 def _term(
-    recipe: FilterSettings, hierarchy: Hierarchy, component: Component, steps: float, layer: Layer
+    recipe: FilterSettings,
+    hierarchy: Hierarchy,
+    levels: Levels,
+    component: Component,
+    steps: float,
+    layer: Layer,
 ) -> Term:
-    levels = layer.levels
     blocks = [(axes, average_onto(tensor, hierarchy, levels)) for axes, tensor in layer.blocks]
     weight = Scale.of(average_onto(layer.share, hierarchy, levels))
-    term = Term(recipe, levels, blocks, weight, steps)
+    term = Term(recipe, levels, blocks, weight, steps, matrices=component.matrices)
     if component.helmholtz is not None:
         strength = average_onto(Compact.of(recipe.grid, component.helmholtz), hierarchy, levels)
         aspect = term.correlation_aspect(hierarchy)
@@ -163,13 +241,13 @@ def _term(
     return term
 
 
-def _cell_blocks(recipe: FilterSettings, aspect: np.ndarray) -> list[Block]:
-    grid, spacing = recipe.grid, list(recipe.grid.spacing)
+def _cell_blocks(recipe: FilterSettings, part: Component) -> list[Block]:
+    grid, spacing, aspect = recipe.grid, list(recipe.grid.spacing), part.aspect
     longest = np.full(grid.ndim, _ENDLESS)
     if recipe.method == "diffusion":
         longest, spacing = longest_moments(grid), bounded_spacing(grid)
     else:
-        aspect = for_uneven_spacing(grid, aspect, recipe.method)
+        aspect = narrow_towards_poles(grid, aspect, recipe.method)
     blocks = []
     for axes, tensor in blocks_of(grid, aspect):
         cells = tensor.values / spacing_squared([spacing[axis] for axis in axes])
@@ -181,6 +259,8 @@ def _cell_blocks(recipe: FilterSettings, aspect: np.ndarray) -> list[Block]:
             )
             finite[..., *np.diag_indices(len(axes))] = np.minimum(moments, limits)
             cells = finite
+        if part.fitted:
+            cells = resize_narrow_axes(cells, recipe.method, recipe.order, grid.ndim)
         blocks.append((axes, Compact.of(grid, cells, trailing=2)))
     return blocks
 

@@ -7,7 +7,14 @@ from numpy.typing import ArrayLike
 from scipy.fft import dct
 
 from hpccov.errors import InputError, real_array
-from hpccov.filters.arguments import as_rows, cell_aspect, fill_block, flat_strides, interior
+from hpccov.filters.arguments import (
+    as_rows,
+    best_corner,
+    cell_aspect,
+    fill_block,
+    flat_strides,
+    interior,
+)
 from hpccov.filters.diffusion.loops import recur
 from hpccov.grid.coefficients import allreduce_max
 from hpccov.grid.grid import Grid
@@ -106,7 +113,7 @@ class DiffusionFilter(Operator):
         """
         strides, axes = self._strides(), np.flatnonzero(linked.diagonal()).tolist()
         pairs = [(a, b) for a, b in combinations(axes, 2) if linked[a, b]]
-        corner = _best_corner(kappa, pairs)
+        corner = best_corner(kappa, pairs)
         wet = volume > 0
         links = {}
         for a in axes:
@@ -162,15 +169,6 @@ class DiffusionFilter(Operator):
     def _transpose(self, y: np.ndarray) -> np.ndarray:
         density = np.divide(y, self._volume, np.zeros(y.shape), where=self._present)
         return (self._diffuse(density) * self._volume).astype(y.dtype, copy=False)
-
-
-def _best_corner(kappa: np.ndarray, pairs: list[tuple[int, int]]) -> np.ndarray:
-    """Return the signs of the corner whose diagonal links lie most nearly along the tensor."""
-    signs = np.array([(1, *rest) for rest in product((1, -1), repeat=kappa.shape[-1] - 1)])
-    scores = np.zeros((*kappa.shape[:-2], len(signs) if pairs else 1))
-    for a, b in pairs:
-        scores += kappa[..., a, b, None] * (signs[:, a] * signs[:, b])
-    return signs.astype(np.int8)[scores.argmin(axis=-1)]
 
 
 def _log_response(eigenvalue: np.ndarray, steps: float) -> np.ndarray:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, zip_longest
 
 import numpy as np
 
@@ -14,9 +14,11 @@ from hpccov.grid.partition import Partition
 Levels = tuple[int, ...]
 """A generation: how often each axis has been coarsened."""
 
-# Coarse points beyond each closed edge. Interpolation needs one; with the others a coarse
-# filter is hardly cut by the edge.
-_MARGIN = 3
+PADDED = -1
+"""A level with the finest one's cells, and more of them beyond each closed edge."""
+
+LEAST_MARGIN = 3
+"""Coarse points beyond each closed edge. Interpolation needs one, and a filter the others."""
 
 # A closed axis becomes one point when a coarse cell is this many times as long as the axis.
 _FLAT = 64
@@ -28,6 +30,9 @@ class Ladder:
 
     size: int
     periodic: bool
+    margin: int = LEAST_MARGIN
+    pad: int = 0
+    """The margin of the level PADDED."""
 
     @cached_property
     def sizes(self) -> list[int]:
@@ -37,7 +42,7 @@ class Ladder:
             if self.periodic:
                 sizes.append(-(-sizes[-1] // 2))
             elif step < _FLAT * self.size:
-                sizes.append(-(-(self.size - 1) // step) + 1 + 2 * _MARGIN)
+                sizes.append(-(-(self.size - 1) // step) + 1 + 2 * self.margin)
             else:
                 sizes.append(1)
         return sizes
@@ -46,9 +51,12 @@ class Ladder:
     def top(self) -> int:
         return len(self.sizes) - 1
 
+    def points(self, level: int) -> int:
+        return self.size + 2 * self.pad if level == PADDED else self.sizes[level]
+
     def step(self, level: int) -> float:
         """Return the level's spacing in cells of level 0."""
-        return self.size / self.sizes[level] if self.periodic else 2.0**level
+        return self.size / self.sizes[level] if self.periodic else 2.0 ** max(level, 0)
 
     def spread(self, level: int) -> float:
         """Return the second moment that interpolation down to level 0 adds, at every point."""
@@ -56,9 +64,11 @@ class Ladder:
 
     def position(self, level: int, index: np.ndarray) -> np.ndarray:
         """Return where points of the level below lie, as fractional indices of `level`."""
+        if level == PADDED:
+            return index + self.pad
         if self.periodic:
             return index * self.sizes[level] / self.sizes[level - 1]
-        return index / 2 + (_MARGIN if level == 1 else _MARGIN / 2)
+        return index / 2 + (self.margin if level == 1 else self.margin / 2)
 
     def window(self, level: int, start: int, stop: int) -> tuple[int, int]:
         """Return the points of `level` that a range of the level below interpolates from.
@@ -67,6 +77,8 @@ class Ladder:
         """
         if start == stop:
             return 0, 0
+        if level == PADDED:
+            return self.pad_edge(start), self.pad_edge(stop)
         if self.sizes[level] == 1:
             return 0, 1
         first, last = self.position(level, np.array([start, stop - 1]))
@@ -75,18 +87,29 @@ class Ladder:
             return low, high
         return (low if start else 0), (high if stop < self.sizes[level - 1] else self.sizes[level])
 
-    def interpolation(self, level: int, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return for each point of such a range its first index in the window, and its weights.
+    def pad_edge(self, edge: int) -> int:
+        """Return where a border between the finest level's tiles lies in the level PADDED."""
+        return edge + self.pad * ((edge > 0) + (edge == self.size))
 
-        They are the cubic B-spline's: positive, with the same second moment wherever the point
-        lies, and smooth enough that a response hardly depends on its place in a coarse cell.
-        """
-        if self.sizes[level] == 1:
+    def interpolation(self, level: int, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return for each point of such a range its first index in the window, and its weights."""
+        if self.points(level) == 1:
             return np.zeros(stop - start, int), np.ones((stop - start, 1))
-        whole, t = np.divmod(self.position(level, np.arange(start, stop)), 1)
-        s = 1 - t
-        weights = np.stack([s**3, 4 - 3 * t**2 * (1 + s), 4 - 3 * s**2 * (1 + t), t**3], axis=1) / 6
-        return whole.astype(int) - 1 - self.window(level, start, stop)[0], weights
+        whole, part = np.divmod(self.position(level, np.arange(start, stop)), 1)
+        first = whole.astype(int) - self.window(level, start, stop)[0]
+        if level == PADDED:
+            return first, np.ones((stop - start, 1))
+        return first - 1, spline_weights(part)
+
+
+def spline_weights(t: np.ndarray) -> np.ndarray:
+    """Return `(..., 4)`: the cubic B-spline's weights, a share `t` past the second of four nodes.
+
+    They are positive, have the same second moment wherever the point lies, and are smooth enough
+    that a response hardly depends on its place in a cell.
+    """
+    s = 1 - t
+    return np.stack([s**3, 4 - 3 * t**2 * (1 + s), 4 - 3 * s**2 * (1 + t), t**3], axis=-1) / 6
 
 
 def ladders_of(partition: Partition) -> list[Ladder]:
@@ -103,21 +126,30 @@ class Hierarchy:
 
     finest: Partition
     thinnest: tuple[int, ...]
+    margins: tuple[tuple[int, int], ...] = ()
+    """Each axis's `margin` and `pad`, if they are not the least."""
 
     @cached_property
     def ladders(self) -> list[Ladder]:
-        return ladders_of(self.finest)
+        axes = zip_longest(self.finest.shape, self.finest.periodic, self.margins, fillvalue=())
+        return [Ladder(size, periodic, *margins) for size, periodic, margins in axes]  # type: ignore[arg-type]
 
     def partition(self, levels: Levels) -> Partition:
         edges = []
         for axis, level in enumerate(levels):
-            own, size = self.finest.edges[axis], self.ladders[axis].sizes[level]
-            edges.append(_gather_tiles(size, len(own) - 1, self.thinnest[axis]) if level else own)
+            own, ladder = self.finest.edges[axis], self.ladders[axis]
+            if level == PADDED:
+                own = tuple(map(ladder.pad_edge, own))
+            elif level:
+                own = _gather_tiles(ladder.sizes[level], len(own) - 1, self.thinnest[axis])
+            edges.append(own)
         return Partition(tuple(edges), self.finest.periodic)
 
 
 def parent_of(levels: Levels) -> Levels:
     """Return the generation that `levels` interpolates to: its coarsest axes, one level down."""
+    if max(levels) <= 1:
+        return (0,) * len(levels)
     return tuple(level - (level == max(levels)) for level in levels)
 
 

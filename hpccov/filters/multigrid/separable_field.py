@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from math import prod
 
 import numpy as np
@@ -38,6 +39,11 @@ class Scale:
     def upright(self) -> Compact:
         """The column, as a field."""
         return Compact(self.plane.grid, self.column, tuple(n > 1 for n in self.column.shape))
+
+    @cached_property
+    def is_one(self) -> bool:
+        """Whether multiplying by it leaves this rank's block as it is."""
+        return bool((self.column == 1).all() and (self.plane.values == 1).all())
 
     def whole(self) -> Compact:
         """Return the product."""

@@ -25,7 +25,7 @@ def transfer_windows(
     """Return the coarse points that each fine tile interpolates from."""
     edges = collapsed_partition(hierarchy.partition(fine), kept).edges
     return tuple(
-        tuple(ladder.window(to, *tile) if keep and to > level else tile for tile in pairwise(own))
+        tuple(ladder.window(to, *tile) if keep and to != level else tile for tile in pairwise(own))
         for ladder, level, to, keep, own in zip(
             hierarchy.ladders, fine, coarse, kept, edges, strict=True
         )
@@ -68,7 +68,7 @@ class Transfer:
         for axis, (cut, width) in enumerate(
             zip(self.fine.local_slices, plan.window_shape, strict=True)
         ):
-            if kept[axis] and coarse[axis] > fine[axis] and width:
+            if kept[axis] and coarse[axis] != fine[axis] and width:
                 first, weights = hierarchy.ladders[axis].interpolation(
                     coarse[axis], cut.start, cut.stop
                 )
@@ -201,10 +201,15 @@ def _band(
     weights = np.zeros((shape[0], taps), dtype)
     weights[rows, columns - first[rows]] = values
 
+    copied = np.flatnonzero(weights[:, 0] == 1)
+    if taps == 1 and copied.size and (np.diff([copied, first[copied]]) == 1).all():
+        return Band(first, weights, loops.SHIFTED, (int(copied[0]), int(copied[-1]) + 1))
+
     # Away from the ends, a ratio of exactly two repeats the same symmetric weights.
-    low = min(8, shape[0] - 1)
+    read = np.flatnonzero(weights.any(axis=1))
+    low = min(int(read[0]) + 6, shape[0] - 1)
     low += int(taps == 4 and weights[low, -1] != 0)
-    high = low + (shape[0] - 8 - low) // 2 * 2
+    high = low + (int(read[-1]) - 5 - low) // 2 * 2
     if high - low >= 4 and taps in (4, 7):
         pattern, period, stride = (loops.DOUBLING, 2, 1) if taps == 4 else (loops.HALVING, 1, 2)
         repeats = (weights[low + period : high] == weights[low : high - period]).all()

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpccov.compiling.jit import compile_loop
-from hpccov.compiling.simd import lanes, load, store
+from hpccov.compiling.simd import copy, lanes, load, store
 
-IRREGULAR, SAME, DOUBLING, HALVING = range(4)
+IRREGULAR, SAME, DOUBLING, HALVING, SHIFTED = range(5)
 UNSCALED, SCALE_SOURCE, SCALE_TARGET = range(3)
 
 
@@ -76,7 +76,9 @@ def _resample_row(band: Any, row: np.ndarray, out: np.ndarray) -> None:
     if low == high:
         return
     near, made, w = row[band.first[low] :], out[low:], band.weights[low]
-    if band.pattern == HALVING:
+    if band.pattern == SHIFTED:
+        copy(made, 0, near, 0, high - low)
+    elif band.pattern == HALVING:
         w0, w1, w2, w3 = w[0], w[1], w[2], w[3]
         for n in range(high - low):
             outer = w0 * (near[2 * n] + near[2 * n + 6]) + w1 * (near[2 * n + 1] + near[2 * n + 5])

@@ -99,23 +99,38 @@ class Field:
                     "spacing as `spacing='3km'`, or latitude and longitude as `coords='LAT,LON'`"
                 )
             return self.grid.spacing[axis]
-        variable, factor = self._coordinate(role, kind)
+        places, name = self._read_places(role, kind)
+        if len(self._coordinate(role, kind)[0].dims) > 1:
+            return np.gradient(places, axis=axis)
+        steps = coordinates.signed_steps(places.ravel(), name)
+        return steps.reshape(-1, *[1] * (self.grid.ndim - 1 - axis))
+
+    def places(self, role: str, kind: str) -> np.ndarray | None:
+        """Return the coordinate along z or t likewise, or None where its steps are even."""
+        if kind == "cells":
+            return None
+        varied = len(self._coordinate(role, kind)[0].dims) > 1
+        return (
+            self._read_places(role, kind)[0]
+            if varied or self.spacing(role, kind).size > 1
+            else None
+        )
+
+    def _read_places(self, role: str, kind: str) -> tuple[np.ndarray, str]:
+        (variable, factor), axis = self._coordinate(role, kind), self.roles.index(role)
         name = f"{variable.name} in {self.source.path}"
         if len(variable.dims) > 1:
-            return self._level_thickness(variable, factor, kind, name)
-        values = self.source.values(variable.name)
+            matched = matched_dims(self.axes, self.source, variable, {})
+            values = read_matched(self.layout, self.at, self.source, variable, matched)
+            if values.shape[axis] < 2:
+                raise InputError(f"{name} does not vary along the vertical")
+        else:
+            values = self.source.values(variable.name).reshape(
+                -1, *[1] * (self.grid.ndim - 1 - axis)
+            )
+            values = values.reshape((1,) * axis + values.shape)
         with np.errstate(divide="ignore", invalid="ignore"):
-            steps = coordinates.signed_steps(np.log(values) if kind == "lnp" else values, name)
-        return (steps * factor).reshape(-1, *[1] * (self.grid.ndim - 1 - axis))
-
-    def _level_thickness(self, levels: Variable, factor: float, kind: str, name: str) -> np.ndarray:
-        matched = matched_dims(self.axes, self.source, levels, {})
-        values = read_matched(self.layout, self.at, self.source, levels, matched)
-        axis = self.roles.index("z")
-        if values.shape[axis] < 2:
-            raise InputError(f"{name} does not vary along the vertical")
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.gradient(np.log(values) if kind == "lnp" else values, axis=axis) * factor
+            return np.log(values) if kind == "lnp" else values * factor, name
 
     def _coordinate(self, role: str, kind: str) -> tuple[Variable, float]:
         dim, given = self.dims[self.roles.index(role)], self.axes.hints.levels

@@ -49,6 +49,9 @@ def cases():
     latitude = np.radians(np.linspace(-90, 90, 37))[:, None]
     wind = [[1, 0, 1, 2], [0, 1, 0, 0], [1, 0, 3, 2], [2, 0, 2, 6]]
     two = hc.Mixture([(0.6, hc.Gaussian((1, 7, 7))), (0.4, hc.Gaussian((1, 1.5, 1.5)))])
+    heights = np.geomspace(1, 9, 5)[:, None, None] + wavy[:9, :11]
+    coast, lean = np.where(x + y > 40, 5.0, 1.0), np.array([[2.0, 0, 1], [0, 2, 0], [1, 0, 2]])
+    floor = np.arange(5)[:, None, None] <= x[:9, :11] // 2
     return [
         ({"shape": (3,)}, {"shape": hc.Gaussian(1)}),
         ({"shape": (101,), "periodic": True}, {"shape": hc.Gaussian(ramp((101,), 0.5, 20))}),
@@ -80,6 +83,24 @@ def cases():
         ),
         (
             {"shape": (3, 4, 9, 11), "periodic": (True, False, False, True)},
+            {"shape": hc.Gaussian(aspect=wind)},
+        ),
+        ({"shape": (37, 53)}, {"shape": hc.Gaussian(coast), "mask": wavy < 0.9}),
+        (
+            {"shape": (2, 9, 11)},
+            {"shape": hc.SimilarIn(hc.Gaussian((1, 3, 2)), wavy[:9, :11], 0.2), "std": 2},
+        ),
+        (
+            {"shape": (5, 9, 11), "levels": heights},
+            {"shape": hc.Helmholtz(hc.Gaussian((2, 1.5, 3)), 1), "mask": floor},
+        ),
+        ({"shape": (5, 9, 11), "levels": heights}, {"shape": hc.Gaussian(aspect=lean)}),
+        (
+            {"shape": (5, 9, 11)},
+            {"shape": hc.Gaussian((1, 2, 2)), "method": "diffusion", "mask": floor},
+        ),
+        (
+            {"shape": (3, 5, 9, 11), "levels": heights, "times": [0, 1, 3]},
             {"shape": hc.Gaussian(aspect=wind)},
         ),
     ]

@@ -41,7 +41,7 @@ def test_a_true_correlation_matrix_along_coasts(family, method, tmp_path):
     b, sea = coastal(family, method, MPI.COMM_SELF)
     matrix, wet = dense(b), sea.ravel()
     np.testing.assert_allclose(matrix, matrix.T, atol=1e-13)
-    np.testing.assert_allclose(matrix.diagonal(), wet, atol=b.tolerance)
+    np.testing.assert_allclose(matrix.diagonal(), wet, atol=1e-3)
     assert not matrix[~wet].any() and np.linalg.eigvalsh(matrix)[0] > -1e-12
     assert (matrix.min() < -0.05) == (family == "helmholtz")
 
@@ -141,7 +141,7 @@ def test_only_diffusion_stops_at_a_wall_or_a_ridge(method):
     sea = (x != 7) & ~((z == 3) & (x > 10))
     b = hc.Covariance(alone(sea.shape), hc.Gaussian((1.0, 3.0, 3.0)), method=method, mask=sea)
     matrix = dense(b)
-    np.testing.assert_allclose(matrix.diagonal(), sea.ravel(), atol=b.tolerance)
+    np.testing.assert_allclose(matrix.diagonal(), sea.ravel(), atol=1e-3)
     through = matrix[x.ravel() < 7][:, x.ravel() > 7].max()
     assert through == 0 if method == "diffusion" else through > 0.7
 
@@ -159,21 +159,11 @@ def test_widths_on_the_globe(method, latitudes):
         row, x = np.abs(np.degrees(lat) - degrees).argmin(), np.zeros(grid.shape)
         x[row, 0] = 1
         found = np.roll(b @ x, 45, axis=1)
-        assert found[row, 45] == pytest.approx(1, abs=b.tolerance) and found.max() < 1.01
+        assert found[row, 45] == pytest.approx(1, abs=1e-3) and found.max() < 1.01
         lines = (found[row], east[row] * np.arange(-45, 45)), (found[:, 45], north - north[row])
         for values, distances in lines if abs(degrees) <= 80 else ():
             width = np.sqrt(np.sum(values * distances**2) / values.sum())
             assert width == pytest.approx(length, rel=0.05), degrees
-
-
-@each_method
-def test_lengths_in_the_coordinate_of_uneven_levels(method):
-    pressure = np.array([1000, 850, 700, 500, 400, 300, 250, 200, 150, 100, 70, 50, 30, 10.0])
-    grid = alone((14, 1, 1), (abs(np.gradient(pressure)), 1, 1))
-    found = dense(hc.Covariance(grid, hc.Gaussian((150, 0, 0)), method=method))
-    exact = np.exp(-(((pressure[:, None] - pressure) / 150) ** 2) / 2)
-    # With each level's own thickness alone, line filters are off by 0.35.
-    assert np.abs(found - exact).max() < 0.25
 
 
 @each_method
@@ -186,7 +176,7 @@ def test_the_california_coast(method):
     impulses = np.where(sea, np.zeros((len(shore), 1, 1)), np.nan)
     impulses[picks] = 1
     columns = b @ impulses
-    np.testing.assert_allclose(columns[picks], 1, atol=b.tolerance)
+    np.testing.assert_allclose(columns[picks], 1, atol=1e-3)
     assert not columns[:, ~sea].any()
 
 

@@ -1,0 +1,128 @@
+"""How far a covariance's correlations are from those that were asked for."""
+
+from collections.abc import Iterator, Sequence
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from hpccov.covariance.algebra import CovarianceOperator
+from hpccov.covariance.static.asked import AskedGaussian, Point, asked_correlation, find_peaks
+from hpccov.covariance.static.roughness import measure_roughness
+from hpccov.covariance.static.setup import Setup
+from hpccov.errors import warn
+from hpccov.grid.coefficients import allreduce_any, allreduce_max
+from hpccov.grid.gradient import gradient
+from hpccov.grid.grid import Grid
+from hpccov.grid.point_values import make_impulses, value_at
+from hpccov.parallel.memory import batch_size
+
+# The change of a tensor within its length, in logarithms, below which the filters follow it.
+_SMOOTH = 0.35
+# The share by which cells may narrow within a length before a pole counts as near.
+_NARROWING = 0.2
+
+
+class Column(NamedTuple):
+    """This rank's blocks of the correlation with one point: as it is, and as it was asked for."""
+
+    point: Point
+    found: np.ndarray
+    wanted: np.ndarray
+    error: float
+
+
+def correlation_limit(setup: Setup) -> float:
+    """Return the largest difference that a sound covariance of this kind has from its shape."""
+    limit = 0.14 if setup.recipe.order == 1 and setup.recipe.method != "diffusion" else 0.1
+    # Side lobes magnify the difference between a filter's profile and a Gaussian.
+    return limit * (2 if any(part.helmholtz is not None for part in setup.asked) else 1)
+
+
+def measure_correlations(
+    covariance: CovarianceOperator, points: Sequence[Point]
+) -> Iterator[tuple[Point, np.ndarray]]:
+    """Yield the correlation with each of the points that has any variance. Collective."""
+    grid, std = covariance.grid, live_std(covariance)
+    points = [point for point in points if value_at(grid, std, point)]
+    size = batch_size(8 * prod(grid.shape), grid.comm)
+    for start in range(0, len(points), size):
+        some = points[start : start + size]
+        responses = covariance._forward(make_impulses(grid, some, covariance.dtype))
+        for point, response in zip(some, responses, strict=True):
+            yield point, response / np.where(std > 0, std, np.inf) / value_at(grid, std, point)
+
+
+def live_std(covariance: CovarianceOperator) -> np.ndarray:
+    """Return the block's standard deviations, 0 under the mask."""
+    std = np.broadcast_to(covariance.std, covariance.grid.local_shape)
+    return std if covariance.mask is None else np.where(covariance.mask, std, 0)
+
+
+def compare_column(
+    setup: Setup, live: np.ndarray, point: Point, found: np.ndarray
+) -> Column | None:
+    """Return a column beside the formula's, or None where no formula holds. Collective.
+
+    That is near a pole, where a correlation reaches round a periodic axis, and where it meets a
+    wall that reflects diffusion.
+    """
+    grid = setup.recipe.grid
+    wanted = asked_correlation(grid, setup.asked, point)
+    reached, index = abs(wanted) > 0.02, np.ogrid[grid.local_slices]
+    walls = np.zeros((), bool)
+    for axis, size in enumerate(grid.shape):
+        if grid.periodic[axis] and size > 1:
+            walls = walls | (index[axis] == (point[axis] + size // 2) % size)
+        elif setup.recipe.method == "diffusion" and axis >= grid.ndim - 2 and size > 1:
+            walls = walls | (index[axis] % (size - 1) == 0)
+    if setup.recipe.method == "diffusion":
+        walls = walls | ~setup.recipe.present.values
+    if allreduce_any(grid, [(reached & walls).any()])[0] or _is_near_pole(grid, setup.asked, point):
+        return None
+    wanted *= live
+    error = allreduce_max(grid, [abs(found - wanted).max(initial=0)])[0]
+    return Column(point, found, wanted, float(error))
+
+
+def _is_near_pole(grid: Grid, asked: Sequence[AskedGaussian], point: Point) -> bool:
+    if grid.ndim < 2 or not grid.periodic[-1]:
+        return False
+    rate = gradient(grid, np.log(np.broadcast_to(grid.spacing[-1], grid.local_shape)))[..., -2]
+    moments = [
+        part.factor * value_at(grid, part.aspect.values[..., -2, -2], point) for part in asked
+    ]
+    return abs(value_at(grid, rate, point)) * np.sqrt(max(moments)) > _NARROWING
+
+
+def find_rough_points(setup: Setup, live: np.ndarray, parts: int) -> list[tuple[float, Point]]:
+    """Return where the tensors change most within their own length, worst first. Collective."""
+    tensors = {id(part.aspect): part for part in setup.asked}.values()
+    grid = setup.recipe.grid
+    changes = (measure_roughness(grid, part.factor * part.aspect.values) for part in tensors)
+    peaks = (
+        peak for field in changes if any(field.varies) for peak in find_peaks(field, live, parts)
+    )
+    return sorted(peaks, reverse=True)[: parts**2]
+
+
+def warn_if_unfollowed(covariance: CovarianceOperator, setup: Setup) -> float:
+    """Warn if the filter fails where tensors change fastest; return that change. Collective."""
+    live = live_std(covariance) > 0 if any(any(p.aspect.varies) for p in setup.asked) else None
+    if live is None or not (peaks := find_rough_points(setup, live, 2)):
+        return 0.0
+    changes = {point: change for change, point in peaks if change > _SMOOTH}
+    found = measure_correlations(covariance, list(changes))
+    columns = [column for pair in found if (column := compare_column(setup, live, *pair))]
+    worst = max(columns, key=lambda column: round(column.error, 6), default=None)
+    if worst and worst.error > 1.5 * correlation_limit(setup):
+        method = setup.recipe.method
+        warn(
+            f"the tensors turn or change {np.exp(changes[worst.point]):.2g}-fold within their own "
+            f"length, and the {method} filter cannot follow them: correlations with index "
+            f"{worst.point} are {worst.error:.2f} off. Smooth what they come from over that "
+            "length, stretch them less, "
+            + "try the radial method, " * (method != "radial")
+            + "or follow terrain with SimilarIn (similar_in in a model)"
+        )
+    return peaks[0][0]

@@ -1,0 +1,150 @@
+"""The operators that apply the branches of a set-up."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property, reduce
+from math import prod
+
+import numpy as np
+
+from hpccov.covariance.algebra import CovarianceOperator
+from hpccov.covariance.controls import Controls, stacks_of
+from hpccov.covariance.static.branches import Branch
+from hpccov.covariance.static.multigrid import Multigrid
+from hpccov.covariance.static.normalization import TermSum
+from hpccov.covariance.static.square_root import SquareRoot
+from hpccov.filters.inplace import InPlaceOperator
+from hpccov.filters.multigrid.separable_field import Scale
+from hpccov.filters.multigrid.taps import LatticeMap, Taps
+from hpccov.grid.coefficients import allreduce_any
+from hpccov.operator import Operator, Sum
+from hpccov.parallel.memory import batch_size
+from hpccov.parallel.overlap import Steps
+
+
+def compose_branch(branch: Branch, scale: Scale, holes: bool) -> CovarianceOperator:
+    """Return the covariance of a branch, times `scale` on both sides. Collective."""
+    scale, lattices = scale * Scale.of(branch.amplitude), branch.lattices
+    parts = []
+    for part in branch.sums:
+        own, gaps = scale, holes
+        if lattices:
+            present = part.recipe.present
+            own, gaps = (
+                Scale.of(present),
+                allreduce_any(present.grid, [not present.values.all()])[0],
+            )
+        parts.append(MultigridCovariance(part, own, gaps))
+    total: Operator = parts[0] if len(parts) == 1 else _SharedNoise(parts)
+    dtype = parts[0].dtype
+    for lattice in reversed(lattices):
+        assert lattice.normalization is not None
+        own = Scale.of(lattice.normalization)
+        outer = _Scaling(own * scale if lattice is lattices[0] else own, dtype)
+        outer_map = outer @ LatticeMap(lattice.taps, dtype)
+        total = outer_map @ total @ outer_map.T
+    assert isinstance(total, CovarianceOperator)
+    return reduce(_Similar, branch.similarities, total)
+
+
+class MultigridCovariance(InPlaceOperator, CovarianceOperator):
+    """scale N (Σ P C W Cᵀ Pᵀ) N scale, in place. With `holes`, NaN may stand where scale is 0."""
+
+    def __init__(self, part: TermSum, scale: Scale, holes: bool) -> None:
+        recipe, self.terms, self.hierarchy = part.recipe, part.terms, part.hierarchy
+        self.grid = self.domain = self.codomain = recipe.grid
+        self.dtype = recipe.dtype
+        self.multigrid = Multigrid(
+            recipe, part.hierarchy, part.terms, part.normalization * scale, holes
+        )
+
+    def _forward_steps(self, x: np.ndarray, out: np.ndarray) -> Steps:
+        arrays = self.multigrid.arrays(out)
+        yield from self.multigrid.transpose(x, arrays)
+        for term, part in zip(self.terms, arrays.parts, strict=True):
+            noise = term.lobes._transpose(part) if term.lobes else part
+            term.weigh(noise)
+            if term.lobes:
+                part[...] = term.lobes._forward(noise)
+        yield from self.multigrid.forward(arrays)
+
+    @cached_property
+    def sqrt(self) -> SquareRoot:
+        return SquareRoot(self.grid, self.multigrid, self.terms)
+
+
+class _Scaling(InPlaceOperator):
+    def __init__(self, scale: Scale, dtype: np.dtype) -> None:
+        self._scale, self.dtype = scale, dtype
+        self.domain = self.codomain = scale.plane.grid
+
+    def _forward_steps(self, x: np.ndarray, out: np.ndarray) -> Steps:
+        self._scale.multiply(x, out)
+        yield from ()
+
+
+class _SharedNoise(CovarianceOperator):
+    """(Σ U) (Σ U)ᵀ, for roots that take the same control vector."""
+
+    def __init__(self, parts: list[MultigridCovariance]) -> None:
+        self._parts, self.dtype = parts, parts[0].dtype
+        self.grid = self.domain = self.codomain = parts[0].grid
+
+    @cached_property
+    def sqrt(self) -> Operator:
+        return reduce(Sum, [part.sqrt for part in self._parts[1:]], self._parts[0].sqrt)  # type: ignore[arg-type]
+
+    def _forward(self, x: np.ndarray) -> np.ndarray:
+        return self.sqrt._forward(self.sqrt._transpose(x))
+
+
+class _Similar(CovarianceOperator):
+    """Σ D B D over the layers of a lattice under some field, with D each point's tap on one."""
+
+    def __init__(self, inner: CovarianceOperator, taps: Taps) -> None:
+        self.inner, self.map, self.dtype = inner, LatticeMap(taps, inner.dtype), inner.dtype
+        self.grid = self.domain = self.codomain = inner.grid
+
+    def runs(self, batch: tuple[int, ...]) -> Iterator[tuple[int, int]]:
+        """Yield the layers that go through B together. They are the same on all ranks."""
+        size = batch_size(self.dtype.itemsize * prod(batch + self.grid.shape), self.grid.comm)
+        for start in range(0, self.map.layers, size):
+            yield start, min(start + size, self.map.layers)
+
+    def _forward(self, x: np.ndarray) -> np.ndarray:
+        out = np.zeros(x.shape, self.dtype)
+        for start, stop in self.runs(x.shape[: -self.grid.ndim]):
+            layers = self.inner._forward_consuming(self.map.spread(x, start, stop))
+            self.map.gather(layers, out, start)
+        return out
+
+    @cached_property
+    def sqrt(self) -> Operator:
+        return _SimilarRoot(self)
+
+
+class _SimilarRoot(Operator):
+    """[D₁U D₂U ⋯]."""
+
+    def __init__(self, whole: _Similar) -> None:
+        self._whole, self._root, self.codomain = whole, whole.inner.sqrt, whole.grid
+        self.domain = Controls(stacks_of(self._root.domain) * whole.map.layers)
+        self._by_layer = (whole.map.layers, *self._root.domain.local_shape)
+
+    def _forward(self, x: np.ndarray) -> np.ndarray:
+        whole, batch = self._whole, x.shape[:-1]
+        out, controls = (
+            np.zeros(batch + self.codomain.local_shape, whole.dtype),
+            x.reshape(batch + self._by_layer),
+        )
+        for start, stop in whole.runs(batch):
+            whole.map.gather(self._root._forward(controls[..., start:stop, :]), out, start)
+        return out
+
+    def _transpose(self, y: np.ndarray) -> np.ndarray:
+        whole, batch = self._whole, y.shape[: -self._whole.grid.ndim]
+        controls = np.empty(batch + self._by_layer, whole.dtype)
+        for start, stop in whole.runs(batch):
+            controls[..., start:stop, :] = self._root._transpose(whole.map.spread(y, start, stop))
+        return controls.reshape(batch + self.domain.local_shape)
