@@ -9,8 +9,8 @@ from mpi4py import MPI
 
 from hpccov.errors import InputError
 from hpccov.grid import coordinates
+from hpccov.grid.axis_names import CF_LATITUDE, CF_LONGITUDE
 from hpccov.grid.grid import Grid
-from hpccov.io.formats.axis_names import CF_LATITUDE, CF_LONGITUDE
 from hpccov.io.observations.reader import Observations
 from hpccov.parallel.failure import together
 from hpccov.parallel.memory import require_memory

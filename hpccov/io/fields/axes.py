@@ -8,7 +8,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 from hpccov.errors import InputError, one_of
-from hpccov.io.formats.axis_names import LATITUDE, LONGITUDE, compass_of_units, role_of_name
+from hpccov.grid.axis_names import LATITUDE, LONGITUDE, compass_of_units, role_of_name
 from hpccov.io.formats.source import Source
 from hpccov.io.formats.variable import Variable
 from hpccov.units import kind_of, parse_distance, suggestion

@@ -8,8 +8,8 @@ from mpi4py import MPI
 
 from hpccov.errors import InputError
 from hpccov.grid import coordinates as co
+from hpccov.grid.axis_names import compass_of_units
 from hpccov.io.fields.axes import Axes, base_name
-from hpccov.io.formats.axis_names import compass_of_units
 from hpccov.io.formats.variable import Variable
 from hpccov.sphere import EARTH_RADIUS, unit_vectors
 from hpccov.units import conversion_factor

@@ -10,8 +10,8 @@ from mpi4py import MPI
 from numpy.typing import DTypeLike
 
 from hpccov.errors import InputError
+from hpccov.grid.axis_names import LATITUDE, LONGITUDE, role_of_name
 from hpccov.io.formats import netcdf3 as classic
-from hpccov.io.formats.axis_names import LATITUDE, LONGITUDE, role_of_name
 from hpccov.io.formats.variable import Variable
 from hpccov.parallel import hdf5
 from hpccov.parallel.atomic_output import PathLike

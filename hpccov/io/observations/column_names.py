@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from hpccov.io.formats.axis_names import LATITUDE_COLUMN, LONGITUDE_COLUMN
+from hpccov.grid.axis_names import LATITUDE_COLUMN, LONGITUDE_COLUMN
 from hpccov.units import metres_in, spellings
 
 

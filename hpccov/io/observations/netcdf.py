@@ -13,7 +13,7 @@ from math import prod
 import numpy as np
 
 from hpccov.errors import InputError
-from hpccov.io.formats.axis_names import compass_of_units
+from hpccov.grid.axis_names import compass_of_units
 from hpccov.io.formats.source import open_source
 from hpccov.io.formats.variable import Variable
 from hpccov.io.observations import column_names as names
