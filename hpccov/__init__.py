@@ -5,6 +5,7 @@ from importlib import import_module
 from pathlib import Path
 
 from hpccov.former_names import keep_former_names
+from hpccov.parallel.mpi_library import explain_missing_mpi
 
 __version__ = "0.1.0"
 
@@ -20,7 +21,8 @@ __all__ = sorted(_MODULE_OF)
 def __getattr__(name: str) -> object:
     if name not in _MODULE_OF:
         raise AttributeError(f"module 'hpccov' has no attribute {name!r}")
-    return getattr(import_module(_MODULE_OF[name]), name)
+    with explain_missing_mpi():
+        return getattr(import_module(_MODULE_OF[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -7,6 +7,7 @@ the command line turns those into its own flags.
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -55,13 +56,20 @@ def require(good: ArrayLike, problem: str, values: ArrayLike | None = None) -> N
     raise PointError(problem, [int(i) for i in index])
 
 
+def unmask(value: Any) -> np.ndarray:
+    """Return an array with NaN where NumPy's masks hide a fill value, also within lists."""
+    if isinstance(value, list | tuple) and not all(isinstance(v, int | float) for v in value):
+        return np.asarray([unmask(item) for item in value])
+    array = np.asanyarray(value)
+    if np.ma.is_masked(array) and array.dtype.kind in "biuf":
+        return np.where(np.ma.getmaskarray(array), np.nan, np.ma.getdata(array))
+    return np.asarray(array)
+
+
 def real_array(name: str, value: ArrayLike) -> np.ndarray:
     """Return `value` as a floating-point array, copied only if it is not one already."""
-    if isinstance(value, np.ma.MaskedArray):
-        # What lies under a mask is a fill value, which must not pass for data.
-        value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
     try:
-        array = np.asarray(value)
+        array = unmask(value)
     except ValueError as error:
         raise InputError(f"{name} is not a regular array: {error}") from None
     if array.dtype.kind not in "biuf":

@@ -11,7 +11,7 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpccov.errors import InputError, finite_array
+from hpccov.errors import InputError, finite_array, unmask
 
 
 class Space(ABC):
@@ -95,7 +95,7 @@ class Operator(ABC):
         check
             Whether to refuse, on every rank, a wrong shape or a value that is not finite.
         """
-        field = self.domain.checked(x) if check else np.asarray(x)
+        field = self.domain.checked(x) if check else unmask(x)
         if out is None:
             return self._forward(field)
         if check:

@@ -1,5 +1,6 @@
 """xarray in, xarray out, on one process. Axes and coordinates are read as those of a file are."""
 
+import threading
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,8 +8,10 @@ import numpy as np
 
 from hpccov.errors import InputError, one_of
 from hpccov.grid.grid import Grid
+from hpccov.grid.labels import is_labelled, move_points, place_points
 from hpccov.io.fields.axes import GRID_ROLES, Axes, Hints
 from hpccov.io.fields.field import Field
+from hpccov.io.fields.labels import label_axes
 from hpccov.io.formats.in_memory import source_from_arrays
 from hpccov.io.formats.source import Source
 from hpccov.operator import Operator
@@ -17,6 +20,7 @@ _STORAGE = (
     *("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"),
     *("valid_range", "valid_min", "valid_max"),
 )
+_ONE_AT_A_TIME = threading.Lock()
 
 
 class _OtherGrid(InputError):
@@ -31,16 +35,25 @@ def grid_from_xarray(array: Any, axes: str = "yx", dims: Mapping[str, str] | Non
     Parameters
     ----------
     array
-        A DataArray.
+        A DataArray, or a Dataset, whose variable with the most dimensions is taken.
     axes
         The grid's: "yx", "zyx", "tyx" or "tzyx".
     dims
         The dimension in a role where that is not plain, as {"z": "lev"}.
     """
-    source, name = _source(array)
-    return Field(
-        source, name, Hints.from_keywords(axes=dims), one_of("axes", axes, GRID_ROLES)
-    ).grid
+    if hasattr(array, "data_vars"):
+        array = max(array.data_vars.values(), key=np.ndim, default=None)
+    return _field_of(array, one_of("axes", axes, GRID_ROLES), dims).grid
+
+
+def _field_of(array: Any, roles: str | int, dims: Mapping[str, str] | None) -> Field:
+    """Return a DataArray as a field on the axes `roles`, or on so many."""
+    (source, name), hints = _source(array), Hints.from_keywords(axes=dims)
+    if isinstance(roles, int):
+        roles = Axes(source, source.variables[name], hints).roles_for(roles)
+    field = Field(source, name, hints, roles)
+    field.grid = field.grid.with_labels(label_axes(field.axes, field.plane, field.dims, roles))
+    return field
 
 
 def apply_xarray(
@@ -49,7 +62,8 @@ def apply_xarray(
     """Apply an operator from a grid to itself to a DataArray, or to a Dataset's fields on it.
 
     The result has the same dimensions, order and coordinates. Dimensions that are not among the
-    grid's `axes` are a batch. Missing points count as 0 and stay missing. Not collective.
+    grid's `axes` are a batch. Missing points count as 0 and stay missing. Points are matched with
+    the grid's by their coordinates, in any order. A dask array stays lazy. Not collective.
 
     Parameters
     ----------
@@ -75,28 +89,30 @@ def apply_xarray(
         if not results:
             raise refusal
         return array[list(results)].assign(results)
-    source, name = _source(array)
-    hints = Hints.from_keywords(axes=dims)
-    roles = None if axes is None else one_of("axes", axes, GRID_ROLES)
+    _require_array(array)
+    roles = grid.ndim if axes is None else one_of("axes", axes, GRID_ROLES)
     try:
-        roles = roles or Axes(source, source.variables[name], hints).roles_for(grid.ndim)
-        field = Field(source, name, hints, roles)
+        names, places = _match_grid(grid, array, roles, dims)
     except InputError as error:
         raise _OtherGrid(str(error)) from None
-    if field.grid.shape != grid.shape:
-        raise _OtherGrid(f"{name} has a grid of {field.grid.shape}; the operator's is {grid.shape}")
 
-    values = field.read(0, field.layout.count)
-    missing = np.isnan(values)
-    result = operator @ np.where(missing, 0, values)
-    if (mask := getattr(operator, "mask", None)) is not None:
-        missing = missing | ~mask
-    result[missing] = np.nan
-    result = np.concatenate([result, result[..., : field.plane.repeats]], axis=-1)
-    order = [*field.batch_dims, *filter(None, field.dims)]
-    sizes, own = field.variable.sizes, field.variable.dims
-    result = result.reshape([sizes[dim] for dim in order]).transpose([order.index(d) for d in own])
-    labelled = array.copy(deep=False, data=result)
+    def apply_to_block(block: np.ndarray) -> np.ndarray:
+        # dask calls from several threads, and an operator has one set of work arrays.
+        with _ONE_AT_A_TIME:
+            return _apply_to_values(operator, _decode(array, block), names, places)
+
+    import xarray
+
+    core = [name for name in names if name]
+    labelled = xarray.apply_ufunc(
+        apply_to_block,
+        array.chunk(dict.fromkeys(core, -1)) if array.chunks else array,
+        input_core_dims=[core],
+        output_core_dims=[core],
+        dask="parallelized",
+        output_dtypes=[getattr(operator, "dtype", np.float64)],
+        keep_attrs=True,
+    ).transpose(*array.dims)
     # The input's packing and range would spoil the result when it is written.
     stale = (*_STORAGE, "actual_range", "dtype")
     labelled.attrs = {key: value for key, value in array.attrs.items() if key not in stale}
@@ -104,18 +120,68 @@ def apply_xarray(
     return labelled
 
 
+def _match_grid(
+    grid: Grid, array: Any, roles: str | int, dims: Mapping[str, str] | None
+) -> tuple[list[str | None], list[np.ndarray]]:
+    """Return the array's dimension for each axis, and the grid's index of each of its points."""
+    own, name = _field_of(array, roles, dims).grid, str(array.name or "array")
+    assert own.labels is not None
+    if grid.labels is None and own.shape != grid.shape:
+        raise InputError(f"{name} has a grid of {own.shape}; the operator's is {grid.shape}")
+    labels, names = grid.labels or own.labels, [label.name for label in own.labels]
+    if [label.role for label in labels] != [label.role for label in own.labels]:
+        raise InputError(f"the operator's axes are {''.join(label.role for label in labels)}")
+    places = [
+        np.zeros(1, int)
+        if dim is None and size == 1
+        else place_points(name, label, size, array, str(dim))
+        for label, size, dim in zip(labels, grid.shape, names, strict=True)
+    ]
+    return names, places
+
+
+def _decode(array: Any, block: np.ndarray) -> np.ndarray:
+    """Return values with NaN wherever the array's attributes say that they are missing."""
+    dims = [f"axis{n}" for n in range(block.ndim)]
+    return source_from_arrays("xarray", {"block": (dims, block, _attrs_of(array))}).values("block")
+
+
+def _apply_to_values(
+    operator: Operator, values: np.ndarray, names: list[str | None], places: list[np.ndarray]
+) -> np.ndarray:
+    shape, axes = operator.domain.local_shape, range(-len(names), 0)
+    field = np.expand_dims(values, [a for a, name in zip(axes, names, strict=True) if not name])
+    for axis, own in zip(axes, places, strict=True):
+        field = move_points(field, own, shape[axis], axis)
+        # A gap in the coordinate has points on the grid alone.
+        np.moveaxis(field, axis, 0)[np.setdiff1d(range(shape[axis]), own)] = np.nan
+    missing = np.isnan(field)
+    result = operator @ np.where(missing, 0, field)
+    result[missing if operator.mask is None else missing | ~operator.mask] = np.nan
+    for axis, own in zip(axes, places, strict=True):
+        result = result.take(own, axis)
+    return result.reshape(values.shape)
+
+
+def _attrs_of(item: Any) -> dict[str, Any]:
+    # Once xarray has unpacked the values, limits of the stored numbers no longer apply.
+    unpacked = "scale_factor" in item.encoding or "add_offset" in item.encoding
+    return {key: value for key, value in item.attrs.items() if not (unpacked and key in _STORAGE)}
+
+
+def _require_array(array: Any) -> None:
+    if not is_labelled(array):
+        raise InputError(f"array must be an xarray DataArray, not {type(array).__name__}")
+
+
 def _source(array: Any) -> tuple[Source, str]:
     """Return a DataArray and its coordinates as if they were a file, and its name there."""
-    if not (hasattr(array, "coords") and hasattr(array, "dtype")):
-        raise InputError(f"array must be an xarray DataArray, not {type(array).__name__}")
+    _require_array(array)
     name = "array" if array.name is None or array.name in array.coords else str(array.name)
     items = {str(key): item for key, item in array.coords.items()}
     links = {"coordinates": " ".join(items), "grid_mapping": array.encoding.get("grid_mapping", "")}
     items[name], arrays = array, {}
     for key, item in items.items():
-        attrs = {**(links if key == name else {}), **item.attrs}
-        # xarray has unpacked the values, so limits of the stored numbers no longer apply.
-        if "scale_factor" in item.encoding or "add_offset" in item.encoding:
-            attrs = {word: value for word, value in attrs.items() if word not in _STORAGE}
+        attrs = {**(links if key == name else {}), **_attrs_of(item)}
         arrays[key] = item.dims, item.variable, attrs
     return source_from_arrays("xarray", arrays, attrs=array.attrs), name

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from hpccov import __version__
 from hpccov.cli.mpi_start import start_mpi
+from hpccov.parallel.mpi_library import MissingMPIError, explain_missing_mpi
 
 COMMANDS = {
     "apply": "apply a covariance to a field in a file",
@@ -45,7 +46,15 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
-    words = list(sys.argv[1:] if argv is None else argv)
+    try:
+        with explain_missing_mpi():
+            return _run_command(list(sys.argv[1:] if argv is None else argv))
+    except MissingMPIError as error:
+        print(f"hpccov: {error}", file=sys.stderr)
+        return 2
+
+
+def _run_command(words: list[str]) -> int:
     parser = _Parser(prog="hpccov", description="Spatial covariances on MPI.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpccov.covariance.algebra import CovarianceOperator
-from hpccov.errors import InputError, real_array
+from hpccov.errors import InputError, real_array, unmask
 from hpccov.grid.grid import Grid
 from hpccov.grid.partition import Partition
 
@@ -50,7 +50,7 @@ class State:
         if set(variables) != set(self.uppers):
             raise InputError(f"the variables are {list(self.uppers)}, not {list(variables)}")
         if "" in self.uppers:
-            return np.asarray(variables[""])
+            return unmask(variables[""])
         plane, parts = self.grid.local_shape[1:], []
         for name, upper in self.uppers.items():
             field, own = real_array(name, variables[name]), upper + plane
@@ -89,4 +89,4 @@ class StateCovariance(CovarianceOperator):
         x
             What `pack` or this operator returned.
         """
-        return self.state.unpack(np.asarray(x))
+        return self.state.unpack(unmask(x))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpccov.errors import InputError, real_array
+from hpccov.errors import InputError
 from hpccov.grid.grid import Grid, require_grid
 from hpccov.shapes.gaussian import checked_aspect
 
@@ -24,7 +24,7 @@ def cell_aspect(
     d = grid.ndim
     with grid.checking():
         present = grid.local_mask(mask)
-        tensor = real_array("aspect", aspect)
+        tensor = grid.align("aspect", aspect, trailing=2)
         if tensor.shape[-2:] != (d, d):
             raise InputError(f"aspect has shape {tensor.shape}; it must end in ({d}, {d})")
         if tensor.ndim > 2:

@@ -3,10 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpccov.errors import real_array, require
+from hpccov.errors import require
 from hpccov.grid.grid import Grid
 from hpccov.grid.halo import Halo
-from hpccov.grid.partition import Partition
 
 
 def gradient(grid: Grid, field: ArrayLike) -> np.ndarray:
@@ -23,12 +22,12 @@ def gradient(grid: Grid, field: ArrayLike) -> np.ndarray:
     """
     split = min(2, grid.ndim)
     with grid.checking():
-        values = grid.block("field", real_array("field", field))
+        values = grid.block("field", grid.align("field", field))
         require(~np.isinf(values), "field is infinite")
     grid.require_same("the leading axes of field", values.shape[:-split])
     values = np.broadcast_to(values, values.shape[:-split] + grid.local_shape[-split:])
     # Only the split axes need a halo, so terrain stays 2-D on a 3-D grid.
-    plane = grid.on(Partition(grid.partition.edges[-split:], grid.periodic[-split:]))
+    plane = grid.on(grid.partition.last_axes(split))
     known = ~np.isnan(values)
     both = np.stack([np.where(known, values, 0.0), known], dtype=np.float64)
     padded, present = Halo(plane, (1,) * split)._forward(both)

@@ -12,8 +12,17 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from hpccov.errors import InputError, PointError, finite_array, real_array, require, whole_number
+from hpccov.errors import (
+    InputError,
+    PointError,
+    finite_array,
+    real_array,
+    require,
+    unmask,
+    whole_number,
+)
 from hpccov.grid.coordinates import measure_meridians
+from hpccov.grid.labels import Label, is_labelled, lay_onto_grid
 from hpccov.grid.levels import coordinate_from, fill_columns, thickness_of
 from hpccov.grid.partition import Partition, index_of
 from hpccov.operator import Space
@@ -46,6 +55,8 @@ class Grid(Space):
     """
 
     comm: MPI.Intracomm
+    labels: tuple[Label, ...] | None = None
+    """The axes' names and coordinates, if it came from a file, a DataArray or degrees."""
 
     def __init__(
         self,
@@ -107,7 +118,10 @@ class Grid(Space):
                 raise InputError(f"lon goes round more than once: leave out its last {repeats}")
         upper = () if levels is None else np.shape(levels)[:1]
         periodic = (False,) * (len(upper) + 1) + (wraps,)
-        return cls((*upper, north.size, east.size), (dy, dx), periodic, comm, levels=levels)
+        grid = cls((*upper, north.size, east.size), (dy, dx), periodic, comm, levels=levels)
+        heights = unmask(levels).tolist() if np.ndim(levels) == 1 else None  # type: ignore[arg-type]
+        flat = Label("y", None, north.tolist()), Label("x", None, east.tolist(), 360.0)
+        return grid.with_labels([Label("z", None, heights)] * len(upper) + list(flat))
 
     def _take(self, partition: Partition) -> None:
         self.partition = partition
@@ -124,6 +138,7 @@ class Grid(Space):
         """Return a grid of unit spacing with another partition, over the same ranks."""
         grid = copy.copy(self)
         grid._take(partition)
+        grid.labels = self.labels if partition == self.partition else None
         grid.spacing = (np.ones((1,) * grid.ndim),) * grid.ndim
         return grid
 
@@ -166,6 +181,12 @@ class Grid(Space):
             return self._coordinates[axis]
         return coordinate_from(self.spacing[axis], axis, self.shape[axis])
 
+    def with_labels(self, labels: Sequence[Label] | None) -> Grid:
+        """Return this grid with names and coordinates for its axes."""
+        grid = copy.copy(self)
+        grid.labels = None if labels is None else tuple(labels)
+        return grid
+
     def with_holes(self, holes: np.ndarray) -> Grid:
         """Return this grid as the space of fields that may hold anything where `holes` is true."""
         grid = copy.copy(self)
@@ -199,11 +220,11 @@ class Grid(Space):
         Parameters
         ----------
         whole
-            `(..., *shape)` on rank 0. It is not read on the others.
+            `(..., *shape)` on rank 0. It is not read on the others. Masked values become NaN.
         """
         with together(self.comm):
             if self.comm.rank == 0:
-                array = np.asarray(whole)
+                array = self.align("whole", whole) if is_labelled(whole) else unmask(whole)
                 if array.shape[-self.ndim :] != self.shape:
                     raise InputError(f"whole has shape {array.shape}; it must end in {self.shape}")
         batch, dtype = self.comm.bcast(
@@ -230,7 +251,7 @@ class Grid(Space):
             This rank's block, `(..., *local_shape)`.
         """
         with together(self.comm):
-            block = np.ascontiguousarray(x)
+            block = np.ascontiguousarray(unmask(x))
             batch = self.batch_shape(block)
         self.require_same("the batch axes and dtype of x", (batch, block.dtype.str))
         channel = duplicate_comm(self.comm)
@@ -263,6 +284,13 @@ class Grid(Space):
     def checked(self, x: ArrayLike) -> np.ndarray:
         with self.checking():
             field = real_array("x", x)
+            if is_labelled(x) and self.comm.size == 1:
+                laid = self.align("x", x)
+                if laid.shape != field.shape or not np.array_equal(laid, field, equal_nan=True):
+                    raise InputError(
+                        "x has its axes or coordinates in another order than the grid, and the "
+                        "result would have no labels to say so: use apply_xarray"
+                    )
             batch = self.batch_shape(field)
             require_finite("x", field, self._holes)
         self.require_same("the batch axes and dtype of x", (batch, field.dtype.name))
@@ -290,6 +318,12 @@ class Grid(Space):
             problem = f"{name} differ: {values[0]} on rank 0, {values[rank]} on rank {rank}"
             raise mark_shared(InputError(problem), reporter=self.comm.rank == 0)
 
+    def align(self, name: str, value: Any, trailing: int = 0) -> np.ndarray:
+        """Return an argument as floats; a DataArray's are laid out by its names and coordinates."""
+        if not is_labelled(value):
+            return real_array(name, value)
+        return lay_onto_grid(name, value, self.labels, self.shape, trailing)
+
     def block(self, name: str, array: np.ndarray, trailing: int = 0) -> np.ndarray:
         """Return this rank's part of a coefficient, with one axis for each of the grid's.
 
@@ -309,7 +343,7 @@ class Grid(Space):
 
     def local_mask(self, mask: ArrayLike | None) -> np.ndarray:
         """Return this rank's part of a mask, true where there is data, as `block` does."""
-        values = self.block("mask", real_array("mask", True if mask is None else mask))
+        values = self.block("mask", self.align("mask", True if mask is None else mask))
         require((values == 0) | (values == 1), "mask is neither true nor false", values)
         for name, gaps in self._gaps.items():
             require(~(gaps & (values > 0)), f"{name} is not finite (nan)")
@@ -317,7 +351,7 @@ class Grid(Space):
 
     def _along(self, name: str, value: ArrayLike, axis: int) -> np.ndarray:
         """Return this rank's part of an axis's numbers. NaN is noted, and is for masked points."""
-        values = real_array(name, value)
+        values = self.align(name, value)
         if values.ndim == 1:
             values = values.reshape((-1,) + (1,) * (self.ndim - 1 - axis))
         elif values.ndim == 0:

@@ -39,6 +39,9 @@ class Partition:
         """The number of tiles along each axis."""
         return tuple(len(edges) - 1 for edges in self.edges)
 
+    def last_axes(self, count: int) -> Partition:
+        return Partition(self.edges[-count:], self.periodic[-count:])
+
     def with_axis(self, axis: int, size: int) -> Partition:
         """Return this partition with another size on an axis that is not split."""
         return replace(self, edges=(*self.edges[:axis], (0, size), *self.edges[axis + 1 :]))

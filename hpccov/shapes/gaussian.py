@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -65,6 +66,21 @@ class Shape(ABC):
     def for_filter(self, method: str, order: int) -> Shape:
         """Return the shape whose components come closest to this one through these filters."""
         return self
+
+    def map_fields(self, convert: Callable[[str, Any, int], Any]) -> Shape:
+        """Return the shape with `convert(name, value, trailing axes)` for each field in it."""
+        other = copy.copy(self)
+        for key, value in vars(self).items():
+            if isinstance(value, Shape):
+                value = value.map_fields(convert)
+            elif key == "terms":
+                value = [(convert("weight", w, 0), part.map_fields(convert)) for w, part in value]
+            elif key == "length" and isinstance(value, list | tuple):
+                value = [convert(key, own, 0) for own in value]
+            elif key in ("length", "aspect", "weight", "field") and value is not None:
+                value = convert(key, value, 2 * (key == "aspect"))
+            setattr(other, key, value)
+        return other
 
     def correlation(self, offset: ArrayLike) -> np.ndarray:
         """Return the function itself.

@@ -54,3 +54,63 @@ def test_bad_arguments():
     }.items():
         with pytest.raises(ValueError, match=words):
             apply_xarray(*arguments)
+
+
+LAT, LON = np.linspace(70, 10, 12), np.arange(0, 360, 30.0)
+
+
+def square(seed=0, **coords):
+    values = np.random.default_rng(seed).standard_normal((12, 12))
+    return xr.DataArray(values, {"lat": LAT, "lon": LON} | coords, ("lat", "lon"), "t")
+
+
+def reordered(array):
+    west = array.assign_coords(lon=(array.lon + 180) % 360 - 180).sortby("lon")
+    return west.sortby("lat").transpose("lon", "lat")
+
+
+@pytest.mark.parametrize("make", [grid_from_xarray, lambda _: hc.Grid.from_lat_lon(LAT, LON)])
+def test_fields_and_coefficients_are_matched_by_name_and_coordinate(make, tmp_path):
+    array, length, sea = square(), 1e6 * (2 + np.tanh(square(1))), square(2) > -1
+    std = xr.DataArray(np.arange(1.0, 13), {"lat": LAT})
+    plain = hc.Covariance(
+        make(array), hc.Gaussian(length.values), std.values[:, None], mask=sea.values
+    )
+    expected = array.copy(data=np.where(sea, plain @ array.values, np.nan))
+    B = hc.Covariance(make(array), hc.Gaussian(reordered(length)), std[::-1], mask=reordered(sea))
+    B.save(tmp_path / "B.h5")
+    for operator in (B, 1.0 * hc.Covariance.load(tmp_path / "B.h5")):
+        xr.testing.assert_allclose(apply_xarray(operator, reordered(array)), reordered(expected))
+    np.testing.assert_array_equal(B.grid.scatter(reordered(array)), array)
+    np.testing.assert_array_equal(B @ array, B @ array.values)
+    with pytest.raises(hc.InputError, match="use apply_xarray"):
+        B @ array[::-1]
+    with pytest.raises(hc.InputError, match="other coordinates than the grid along lat: 71 is not"):
+        apply_xarray(B, square(lat=LAT + 1))
+    with pytest.raises(hc.InputError, match="std has the dimension station"):
+        hc.Covariance(B.grid, hc.Gaussian(1e6), xr.DataArray(np.ones(12), dims="station"))
+
+
+def test_a_profile_is_placed_by_its_name_on_a_grid_with_no_labels():
+    B = hc.Covariance(hc.Grid((12, 12)), hc.Gaussian(1), xr.DataArray(LAT, dims="lat"))
+    np.testing.assert_array_equal(B.std, LAT[:, None])
+    with pytest.warns(hc.InputWarning, match="taken as the grid's"):
+        hc.Covariance(B.grid, hc.Gaussian(1), abs(square()).T)
+
+
+def test_a_flipped_curvilinear_array_is_refused():
+    y, x = np.indices((8, 8))
+    places = {"lat": (("y", "x"), 40 + y + x / 9), "lon": (("y", "x"), x - y / 9)}
+    array = xr.DataArray(np.ones((8, 8)), places, ("y", "x"))
+    B = hc.Covariance(grid_from_xarray(array.to_dataset(name="t")), hc.Gaussian(2e5))
+    np.testing.assert_array_equal(apply_xarray(B, array.T).T, B @ array.values)
+    with pytest.raises(hc.InputError, match="lat starts at 47"):
+        apply_xarray(B, array[::-1])
+
+
+def test_a_dask_array_stays_lazy_and_comes_out_right_from_many_threads():
+    array = xr.concat([square(n) for n in range(24)], "time")
+    B = hc.Covariance(grid_from_xarray(array), hc.Gaussian(2e6))
+    lazy = apply_xarray(B, array.chunk(time=1, lat=5).to_dataset()).t
+    assert lazy.chunks == ((1,) * 24, (12,), (12,))
+    np.testing.assert_allclose(lazy.compute(scheduler="threads", num_workers=6), B @ array.values)

@@ -16,6 +16,7 @@ from hpccov.covariance.static.covariance import Covariance
 from hpccov.covariance.variables import State, StateCovariance
 from hpccov.errors import InputError, finite_array, real_array, require, whole_number
 from hpccov.grid.grid import Grid
+from hpccov.grid.labels import is_labelled
 from hpccov.operator import Operator
 
 Localizations = Mapping[str | tuple[str, ...], Covariance]
@@ -177,7 +178,9 @@ def _checked_groups(
 
 def _checked_members(grid: Grid, name: str, given: ArrayLike) -> np.ndarray:
     label = f"members[{name!r}]" if name else "members"
-    array, block = real_array(label, given), grid.local_shape
+    # A variable with no levels has no place among the grid's labels.
+    whole = is_labelled(given) and np.ndim(given) > grid.ndim and grid.comm.size == 1
+    array, block = grid.align(label, given) if whole else real_array(label, given), grid.local_shape
     flat = bool(name) and grid.ndim > 2 and array.shape[1:] == block[:-3] + block[-2:]
     if not flat and (array.ndim <= grid.ndim or array.shape[-grid.ndim :] != block):
         raise InputError(

@@ -18,6 +18,7 @@ from hpccov.filters.multigrid.separable_field import Scale
 from hpccov.filters.multigrid.taps import Taps
 from hpccov.grid.coefficients import Compact
 from hpccov.grid.grid import Grid
+from hpccov.grid.labels import Label
 from hpccov.parallel.scratch import Scratch
 
 Settings = dict[str, Any]
@@ -56,6 +57,7 @@ def describe_setup(setup: Setup) -> tuple[Settings, dict[str, Compact]]:
     settings = {
         "shape": grid.shape,
         "periodic": grid.periodic,
+        "labels": grid.labels,
         "method": recipe.method,
         "order": recipe.order,
         "dtype": recipe.dtype.name,
@@ -125,6 +127,8 @@ def read_grid(settings: Settings, read: ReadField, comm: MPI.Intracomm) -> Grid:
     grid = _read_spacing(
         "", read, Grid(settings["shape"], periodic=settings["periodic"], comm=comm)
     )
+    if labels := settings.get("labels"):
+        grid = grid.with_labels([Label(*label) for label in labels])
     names = {axis: f"coordinate/{axis}" for axis in range(grid.ndim)}
     return grid.with_coordinates(
         {

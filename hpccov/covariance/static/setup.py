@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from math import prod
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -16,8 +18,10 @@ from hpccov.errors import InputError, float_type, one_of, real_array, require, w
 from hpccov.filters.arguments import spacing_squared
 from hpccov.filters.line.sweeps import blocks_of
 from hpccov.filters.multigrid.separable_field import reciprocal
-from hpccov.grid.coefficients import Compact
+from hpccov.grid.coefficients import Compact, allreduce_any
+from hpccov.grid.gap_filling import fill_gaps
 from hpccov.grid.grid import Grid, require_grid
+from hpccov.grid.labels import is_labelled
 from hpccov.parallel.memory import require_memory
 from hpccov.parallel.progress import ProgressCallback
 from hpccov.parallel.scratch import Scratch
@@ -64,10 +68,17 @@ def build_model(
             raise InputError(f"tolerance must be a number between 0 and 1, not {tolerance!r}")
         present = grid.local_mask(mask)
         spread = _local_std(grid, std, present)
-        fitted = shape.for_filter(method, order)
-        components = _local_components(grid, fitted, present)
-        plain = components if fitted is shape else _local_components(grid, shape, present)
+        shape = shape.map_fields(lambda name, v, n: grid.align(name, v, n) if is_labelled(v) else v)
     grid.require_same("method, order, dtype and tolerance", (*settings, tolerance))
+    if allreduce_any(grid, [not present.all()])[0]:
+        slots: list[str] = []
+        shape.map_fields(lambda name, *_: slots.append(name))
+        grid.require_same("the kinds of fields in the shape", slots)
+        shape = shape.map_fields(partial(_fill_masked, grid, present))
+    with grid.checking():
+        fitted = shape.for_filter(method, order)
+        components = _local_components(grid, fitted)
+        plain = components if fitted is shape else _local_components(grid, shape)
     grid.require_same("the numbers of Gaussians in the shape", len(components))
 
     _refuse_what_cannot_fit(grid, components)
@@ -75,7 +86,6 @@ def build_model(
     if any(part.nu < np.inf and lead_axes(grid, part.aspect) for part in components):
         # A Matérn function is no product of a horizontal and a vertical one, as a Gaussian is.
         components = plain
-    _fill_similarities(grid, [*plain, *components])
     asked = record_components(grid, plain)
     if tolerance is None:
         coupled = (
@@ -102,11 +112,11 @@ def _refuse_what_cannot_fit(grid: Grid, components: Sequence[Component]) -> None
     require_memory(grid.comm, needed, f"a covariance on {grid}", "use more nodes")
 
 
-def _local_components(grid: Grid, shape: Shape, present: np.ndarray) -> list[Component]:
+def _local_components(grid: Grid, shape: Shape) -> list[Component]:
     parts, local = shape.components(grid.ndim), {}
     for own in similarities_of(parts):
         local[own] = Similarity(grid.block(name := "the field of SimilarIn", own.places))
-        require(~(np.isnan(local[own].places) & present), f"{name} is not finite (nan)")
+        require(~np.isnan(local[own].places), f"{name} is not finite (nan)")
     return [
         part._replace(
             weight=grid.block("weight", part.weight),
@@ -118,15 +128,23 @@ def _local_components(grid: Grid, shape: Shape, present: np.ndarray) -> list[Com
     ]
 
 
-def _fill_similarities(grid: Grid, parts: list[Component]) -> None:
-    """Give masked points a value that needs no further layer. Collective."""
-    for own in similarities_of(parts):
-        least = Compact(grid, own.places, ()).extremes()[0]
-        np.nan_to_num(own.places, copy=False, nan=least if np.isfinite(least) else 0)
+def _fill_masked(grid: Grid, present: np.ndarray, name: str, value: Any, trailing: int) -> Any:
+    """Return a shape's field with no NaN, if it has those under the mask alone. Collective."""
+    with grid.checking():
+        values = real_array(name, value)
+        flawed = values.ndim >= min(grid.ndim, 2) + trailing and np.isnan(values).any()
+    if not allreduce_any(grid, [flawed])[0]:
+        return value
+    with grid.checking():
+        values = grid.block(name, values, trailing)
+        missing = np.isnan(values).any(axis=tuple(range(grid.ndim, values.ndim)))
+        require(~(missing & present), f"{name} is not finite (nan)")
+    grid.require_same(f"the upper axes of {name}", missing.shape[:-2])
+    return fill_gaps(grid, values, trailing)
 
 
 def _local_std(grid: Grid, std: ArrayLike, present: np.ndarray) -> np.ndarray:
-    values = real_array("std", std).astype(np.float64)
+    values = grid.align("std", std).astype(np.float64)
     values = grid.block("std", values) if values.ndim else values
     if not np.isfinite(values).all():
         values = np.where(np.isfinite(values) | present, values, 0) if values.ndim else values

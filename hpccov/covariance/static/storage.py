@@ -87,6 +87,7 @@ def load(
         grid = read_grid(settings, read, comm)
         if wanted is not None:
             _refuse_other_grid(path, grid, wanted)
+            grid = grid.with_labels(grid.labels or wanted.labels)
         precision = float_type(settings["dtype"] if dtype is None else dtype)
         return rebuild_setup(settings, read, grid, precision), notes
 
