@@ -46,7 +46,7 @@ _FINER = 1.5
 
 # A filter's grid reaches this many of its standard deviations past a closed edge, but no more
 # than so many times the axis. What the edge then cuts off changes no correlation by 0.01.
-_MARGIN_WIDTHS, _MOST_MARGIN = 2.0, 3
+_MARGIN_WIDTHS, _MOST_MARGIN = 1.5, 3
 
 
 @dataclass(frozen=True)
