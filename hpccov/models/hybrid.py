@@ -112,9 +112,9 @@ class EnsemblePart:
         self.source = stack.enter_context(open_source(self.paths[0], comm))
         self._last = _LastSetUp(self.recipe)
 
-    def field(self, source: Source, name: str) -> Field:
+    def field(self, source: Source, name: str, at: Mapping[str, int] | None = None) -> Field:
         """Return a variable on the axes along which the localization acts."""
-        return self.recipe.field(source, name)
+        return self.recipe.field(source, name, at)
 
     def members(self, field: Field) -> ensembles.Ensemble:
         """Return the ensemble of the variable that has `field`'s name, or else of the only one."""
@@ -194,9 +194,9 @@ class HybridRecipe(Recipe):
     def files(self) -> list[PathLike]:
         return [*(self._static.files() if self._static else []), *self._part.inputs]
 
-    def field(self, source: Source, name: str) -> Field:
-        localized = self._part.field(source, name)
-        own = self._static.field(source, name) if self._static else localized
+    def field(self, source: Source, name: str, at: Mapping[str, int] | None = None) -> Field:
+        localized = self._part.field(source, name, at)
+        own = self._static.field(source, name, at) if self._static else localized
         narrow, wide = sorted((localized, own), key=lambda field: len(field.roles))
         if not wide.roles.endswith(narrow.roles):
             raise InputError(

@@ -3,7 +3,7 @@
 import json
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -70,8 +70,8 @@ class Recipe(ABC):
         return [self.path] if self.path else []
 
     @abstractmethod
-    def field(self, source: Source, name: str) -> Field:
-        """Return a variable on the axes along which the model correlates."""
+    def field(self, source: Source, name: str, at: Mapping[str, int] | None = None) -> Field:
+        """Return a variable on the axes along which the model correlates, chosen `at`."""
 
     @abstractmethod
     def key(self, field: Field, number: int) -> Hashable:
@@ -99,7 +99,7 @@ class ModelRecipe(Recipe):
         self._keys: dict[Hashable, Hashable] = {}
         self._varying: dict[Field, list[str]] = {}
 
-    def field(self, source: Source, name: str) -> Field:
+    def field(self, source: Source, name: str, at: Mapping[str, int] | None = None) -> Field:
         self._sources.setdefault(os.path.realpath(source.path), source)
         wanted, hints = self.model.roles(), self.model.hints
         axes = Axes(source, source.variable(name), hints)
@@ -120,9 +120,9 @@ class ModelRecipe(Recipe):
                 d for d in found.values() if isinstance(d, str) and axes.variable.sizes[d] > 1
             }
         # One set-up serves all levels, uncorrelated, faster than one for each.
-        if axes.dim_if_clear("z") in varying:
+        if axes.dim_if_clear("z") in varying.difference(at or {}):
             wanted.add("z")
-        field = Field(source, name, hints, "".join(r for r in "tz" if r in wanted) + "yx")
+        field = Field(source, name, hints, "".join(r for r in "tz" if r in wanted) + "yx", at)
         self._varying[field] = [dim for dim in field.batch_dims if dim in varying]
         return field
 
@@ -208,7 +208,7 @@ class SavedRecipe(Recipe):
         self._grid, self.text = notes.get("grid", {}), notes.get("model", "")
         self._hints = Hints(**notes.get("hints", {})).overridden_by(hints)
 
-    def field(self, source: Source, name: str) -> Field:
+    def field(self, source: Source, name: str, at: Mapping[str, int] | None = None) -> Field:
         grid, hints = self.saved.grid, self._hints
         roles = self._grid.get("axes")
         if roles is None:
@@ -218,7 +218,7 @@ class SavedRecipe(Recipe):
             roles = Axes(source, source.variable(name), hints).roles_for(grid.ndim)
             wraps = "".join(r for r, wrap in zip("yx", grid.periodic[-2:], strict=True) if wrap)
             hints = replace(hints, periodic=hints.periodic or wraps or "none")
-        field = Field(source, name, hints, roles)
+        field = Field(source, name, hints, roles, at)
         ours, theirs = field.notes()["grid"], {"shape": list(grid.shape), **self._grid}
         if hints.spacing and not np.isclose(ours["cell"], theirs.get("cell", ours["cell"]), 0.01):
             raise InputError(f"`spacing` cannot change the saved model {self.path}; build it again")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from datetime import date
 from itertools import combinations_with_replacement
 from pathlib import Path
 from typing import Any
@@ -48,7 +49,7 @@ class Reference:
     """Where the model names it."""
     var: str
     file: Path | None = None
-    select: dict[str, int] = field(default_factory=dict)
+    select: dict[str, int | str] = field(default_factory=dict)
     scale: float = 1.0
     unit: Quantity | None = None
 
@@ -296,6 +297,14 @@ def _reference(table: TomlTable, key: str, folder: Path, kinds: tuple[str, ...] 
     return _read_reference(table.table(key, keys), "var", folder, kinds)
 
 
+def _read_choice(select: TomlTable, dim: str) -> int | str:
+    """Return an index, or a coordinate's value as text. TOML has dates of its own."""
+    value = select.entries[dim]
+    if isinstance(value, date | float):
+        return str(value).removesuffix("+00:00")
+    return select.get(dim, int, str)
+
+
 def _read_reference(
     table: TomlTable, key: str, folder: Path, kinds: tuple[str, ...] = ()
 ) -> Reference:
@@ -305,7 +314,7 @@ def _read_reference(
         key=table.name(key).removesuffix(".var"),
         var=table.require(key, str),
         file=_file(table, folder),
-        select={dim: select.get(dim, int) for dim in select.entries},
+        select={dim: _read_choice(select, dim) for dim in select.entries},
         scale=1.0 if scale is None else scale,
         unit=None if unit is None else units.parse_unit(unit, table.name("unit"), kinds),
     )

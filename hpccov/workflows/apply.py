@@ -38,6 +38,9 @@ def apply_file(
         The ranks that take part; by default all.
     var
         A variable or several; needless if the file has one field.
+    select
+        The fields to take, by index or by value: "time=0,level=500hPa", or a mapping. The output
+        has scalar coordinates in place of these axes.
     length, vertical_length, time_length
         A Gaussian's L with its unit, such as "300km", "100hPa" and "6h". A plain number is in
         metres for `length`, and in seconds for `time_length`.
@@ -65,7 +68,7 @@ def apply_file(
     with open_stream(input, output, comm, **keywords) as stream:
         with stream.writing(lambda f: describe_result(f, "covariance applied to")) as write:
             for batch in stream.batches():
-                write(batch, batch.start, stream.apply(batch, batch.values))
+                write(batch, 0, stream.apply(batch, batch.values))
         return stream.summary()
 
 
@@ -102,7 +105,7 @@ def dirac_file(
             for batch in stream.batches():
                 impulses = np.zeros_like(batch.values)
                 hits[batch.field] += [_add_impulse(impulses, batch, p) for p in points[batch.field]]
-                write(batch, batch.start, stream.apply(batch, impulses))
+                write(batch, 0, stream.apply(batch, impulses))
             for field, counts in hits.items():
                 _report_misses(field, points[field], field.comm.allreduce(counts))
         return stream.summary(at=points[stream.fields[0]])
@@ -159,7 +162,7 @@ def sample_file(
             lambda f: describe_result(f, "random perturbation of"), members
         ) as write:
             for batch in stream.batches():
-                count, total = len(batch.values), batch.field.layout.count
+                count, total = len(batch.values), batch.field.count
                 step = max(1, stream.batch_size(batch.field) // count)
                 for first in range(0, members, step):
                     with stream.clock("apply"):
@@ -168,7 +171,7 @@ def sample_file(
                         )
                     # Whole members lie one after another in the file, and are written at once.
                     for member, values in enumerate([drawn] if count == total else drawn, first):
-                        write(batch, member * total + batch.start, values)
+                        write(batch, member, values)
         return stream.summary(members=members, seed=seed)
 
 

@@ -58,7 +58,7 @@ def calibrate_file(
     var, member_axis
         The variable, if there are several, and its members' dimension, by default theirs or time.
     select
-        Indices, such as "time=0" or {"time": 0}. Other axes are pooled.
+        Indices or values, such as "time=0,level=500hPa", or a mapping. Other axes are pooled.
     differences
         Whether to use the change from each member to the next, as suits a series of times.
     smoothing

@@ -16,7 +16,7 @@ from hpccov.covariance.static.covariance import Covariance
 from hpccov.errors import warn, whole_number
 from hpccov.io.fields.axes import GridKeywords, Hints
 from hpccov.io.fields.field import Field, write_fields
-from hpccov.io.fields.selection import Names, choose_variables
+from hpccov.io.fields.selection import Names, Selection, choose_variables, share_selection
 from hpccov.io.formats.source import open_source
 from hpccov.models.hybrid import EnsembleKeywords, open_hybrid_recipe
 from hpccov.models.loader import ModelKeywords, Recipe
@@ -31,6 +31,7 @@ class FieldKeywords(ModelKeywords, EnsembleKeywords, GridKeywords, total=False):
     """The keywords that `apply_file`, `dirac_file` and `sample_file` share."""
 
     var: Names
+    select: Selection
     batch: int | None
     dtype: DTypeLike | None
 
@@ -57,7 +58,7 @@ def open_stream(
     comm, clock = communicator(comm), Stopwatch("read", "setup", "apply", "write")
     if unknown := keywords.keys() - FieldKeywords.__annotations__.keys():
         raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
-    var, batch, dtype = (keywords.pop(key, None) for key in ("var", "batch", "dtype"))
+    var, select, batch, dtype = (keywords.pop(k, None) for k in ("var", "select", "batch", "dtype"))
     hints = Hints.from_keywords(**{k: keywords.pop(k, None) for k in GridKeywords.__annotations__})
     if batch is not None:
         whole_number("`batch`", batch, 1)
@@ -71,6 +72,9 @@ def open_stream(
                 source.variable(hints.levels)  # Refuses a name that the file lacks.
             var = var or (recipe.grid_var if recipe.grid_var in source.variables else None)
             fields = [recipe.field(source, name) for name in choose_variables(source, var)]
+            if select:
+                chosen = zip(fields, share_selection([f.axes for f in fields], select), strict=True)
+                fields = [recipe.field(source, field.variable.name, at) for field, at in chosen]
         yield Stream(fields, recipe, output, batch, clock)
 
 
@@ -107,7 +111,7 @@ class Stream:
     def writing(
         self, describe: Callable[[Field], dict[str, Any]], members: int | None = None
     ) -> Iterator[Callable[[Batch, int, np.ndarray], None]]:
-        """Open the output, and yield `write(batch, first, result)`, which restores the gaps."""
+        """Open the output, and yield `write(batch, member, result)`, which restores the gaps."""
         variables = {field.variable.name: (field, describe(field)) for field in self.fields}
         record = {"hpccov_model": self._recipe.text} if self._recipe.text else {}
         opened = write_fields(
@@ -117,12 +121,13 @@ class Stream:
             with self.clock("write"):
                 output = stack.enter_context(opened)
 
-            def write(batch: Batch, first: int, result: np.ndarray) -> None:
+            def write(batch: Batch, member: int, result: np.ndarray) -> None:
                 with self.clock("write"):
                     if batch.missing is not None:
                         np.copyto(result, np.nan, where=batch.missing)
                     local = batch.field.grid.local_shape
                     fields = result.reshape(prod(result.shape[: -len(local)]), *local)
+                    first = member * batch.field.count + batch.field.position(batch.start)
                     output.write(batch.field.variable.name, first, fields)
 
             yield write
@@ -137,7 +142,7 @@ class Stream:
         """
         waiting: dict[Hashable, list[tuple[Field, int, int]]] = {}
         progress, done = Progress(), 0
-        total = sum(field.layout.count for field in self.fields)
+        total = sum(field.count for field in self.fields)
 
         def take(field: Field, start: int, stop: int, again: bool) -> Iterator[Batch]:
             nonlocal done
@@ -162,9 +167,10 @@ class Stream:
                     waiting.setdefault(key, []).append((field, start + cut.start, start + cut.stop))
 
         for field in self.fields:
-            count, size = field.layout.count, self.batch_size(field)
-            for start in range(0, count, size):
-                yield from take(field, start, min(start + size, count), again=False)
+            size = self.batch_size(field)
+            for numbers in field.layout.runs(field.at):
+                for start in numbers[::size]:
+                    yield from take(field, start, min(start + size, numbers.stop), again=False)
         for runs in waiting.values():
             for field, start, stop in runs:
                 yield from take(field, start, stop, again=True)
@@ -215,8 +221,8 @@ class Stream:
             warn(f"{empty} of the fields hold no data, and stay missing")
         results = {
             "variables": [field.variable.name for field in self.fields],
-            "batch": dict(zip(first.batch_dims, first.batch_shape, strict=True)),
-            "fields": sum(field.layout.count for field in self.fields),
+            "batch": first.batch_sizes,
+            "fields": sum(field.count for field in self.fields),
             **self._counts,
             "covariance": self._first_summary,
             "dtype": self.dtype.name,

@@ -5,6 +5,7 @@ from typing import Any
 
 from hpccov.grid.coefficients import allreduce_max
 from hpccov.io.fields.field import Field
+from hpccov.io.fields.selection import describe_selection
 from hpccov.parallel.atomic_output import PathLike
 from hpccov.parallel.progress import Stopwatch
 
@@ -19,6 +20,8 @@ def summarize_work(
         "grid": {dim: size for dim, size, _ in axes if dim is not None},
         "periodic": [dim for dim, _, wraps in axes if wraps],
     }
+    if selected := describe_selection(field.axes, field.at):
+        summary["selected"] = selected
     if field.plane.origin:
         summary["spacing_km"] = {"from": field.plane.origin}
         for role in "yx":

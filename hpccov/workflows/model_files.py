@@ -17,7 +17,13 @@ from hpccov.grid.grid import Grid, require_grid
 from hpccov.io.fields.axes import GridKeywords, Hints
 from hpccov.io.fields.field import Field
 from hpccov.io.fields.opened import FieldFile
-from hpccov.io.fields.selection import Selection, choose_variable, parse_selection, refuse_cuts
+from hpccov.io.fields.selection import (
+    Selection,
+    choose_variable,
+    describe_selection,
+    parse_selection,
+    refuse_cuts,
+)
 from hpccov.io.formats.source import open_source
 from hpccov.models.loader import ModelRecipe, SavedRecipe, open_recipe
 from hpccov.parallel.atomic_output import PathLike, check_outputs
@@ -53,7 +59,7 @@ def load_model(
         A Grid in place of `like`, for a model that takes no field from a file. Its spacing is in
         metres, and in seconds along time.
     select
-        Indices, such as "time=0" or {"time": 0}, at which to take the model's fields and mask.
+        Where to take the model's fields and mask: "time=0,level=500hPa", or a mapping.
     dtype
         float32 or float64; by default float64, or a saved model's own.
     comm
@@ -61,6 +67,23 @@ def load_model(
     axes, coords, spacing, periodic, levels
         What the file leaves in doubt, as for `open_field`.
     """
+    return _load_model(path, like, var, grid=grid, select=select, dtype=dtype, comm=comm, **hints)[
+        0
+    ]
+
+
+def _load_model(
+    path: PathLike,
+    like: PathLike | FieldFile | None = None,
+    var: str | None = None,
+    *,
+    grid: Grid | None = None,
+    select: Selection = None,
+    dtype: DTypeLike | None = None,
+    comm: MPI.Intracomm | None = None,
+    **hints: Unpack[GridKeywords],
+) -> tuple[Covariance, dict[str, str]]:
+    """`load_model`, with the level and time that were chosen."""
     given, opened = Hints.from_keywords(**hints), like if isinstance(like, FieldFile) else None
     if grid is not None:
         require_grid(grid)
@@ -75,16 +98,16 @@ def load_model(
         comm = communicator(comm) if owner is None else owner.comm
         recipe = open_recipe(comm, stack, model=path, hints=given, dtype=dtype, grid=grid)
         if isinstance(recipe, ModelRecipe) and grid is not None:
-            return recipe.on_grid(grid)
+            return recipe.on_grid(grid), {}
         if isinstance(recipe, SavedRecipe) and like is None:
             _refuse_given("needs `like`, as the model is saved", var=var, select=select, **hints)
-            return recipe.saved
+            return recipe.saved, {}
         if not opened:
             _refuse_idle_keywords(recipe, select, given)
         field, covariance = _set_up(recipe, like, var, select, comm, stack)
         if opened and opened.dims[-len(field.dims) :] != field.dims:
             raise InputError(f'{path} needs the field opened with `along="{field.roles}"`')
-        return covariance
+        return covariance, describe_selection(field.axes, field.at)
 
 
 def build_model(
@@ -144,10 +167,12 @@ def check_model(
     like, var, grid, select, dtype, comm, axes, coords, spacing, periodic, levels
         As for `load_model`.
     """
-    covariance = load_model(model, comm=comm, **keywords)
+    covariance, selected = _load_model(model, comm=comm, **keywords)
     comm = covariance.grid.comm
     check_outputs({"picture": picture}, [model], comm)
-    described = {"model": os.fspath(model), "covariance": covariance.summary()}
+    described: dict[str, Any] = {"model": os.fspath(model), "covariance": covariance.summary()}
+    if selected:
+        described["selected"] = selected
     tests, worst = diagnose(covariance)
     if picture and worst is None:
         warn(f"{picture} is not drawn: {tests['correlation']['skipped']}")
@@ -195,8 +220,9 @@ def _set_up(
         )
     source = stack.enter_context(open_source(path, comm))
     field = recipe.field(source, choose_variable(source, var or recipe.grid_var))
-    chosen = parse_selection(field.axes, select)
-    refuse_cuts(chosen, field.dims)
+    if chosen := parse_selection(field.axes, select):
+        refuse_cuts(chosen, field.dims)
+        field = recipe.field(source, field.variable.name, chosen)
     if isinstance(recipe, SavedRecipe):
         return field, recipe.saved
     if varying := [dim for dim in recipe.varying_dims(field) if dim not in chosen]:

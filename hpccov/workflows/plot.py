@@ -4,6 +4,7 @@ import json
 import os
 from contextlib import suppress
 from pathlib import Path
+from textwrap import fill
 from typing import Any, Unpack
 
 import numpy as np
@@ -13,7 +14,7 @@ from mpi4py import MPI
 from hpccov.errors import InputError
 from hpccov.io.fields.axes import Axes, GridKeywords, Hints
 from hpccov.io.fields.horizontal import Plane
-from hpccov.io.fields.selection import Selection, parse_selection
+from hpccov.io.fields.selection import Selection, describe_selection, parse_selection
 from hpccov.io.formats.source import open_source
 from hpccov.parallel.atomic_output import PathLike
 from hpccov.parallel.failure import communicator, together
@@ -38,8 +39,8 @@ def plot_file(
     picture
         A .png, .pdf or .svg file; by default the input's name with .png, in the current folder.
     select
-        The slice, such as "time=0" or {"time": 0}; by default the first, or that of the point
-        that `dirac_file` was given.
+        The slice, such as "level=500hPa" or {"time": 0}; by default the first, or that of the
+        point that `dirac_file` was given.
     comm, axes, coords, spacing, periodic, levels
         As for `open_field`. With `spacing` the map's axes are in kilometres.
     """
@@ -76,21 +77,14 @@ def _draw_slice(axes: Axes, select: Selection, picture: PathLike) -> dict[str, A
     x, y = frame_plane(panel, plane, (rows, columns))
     draw_field(panel, x, y, values, variable.text("units"), **_choose_colours(*limits or (0, 1)))
     title = variable.text("long_name") or variable.text("description") or variable.name
-    places = ", ".join(_label_index(axes, dim, index) for dim, index in at.items())
+    selected = describe_selection(axes, at)
+    places = fill(", ".join(f"{name}: {value}" for name, value in selected.items()), 80)
     panel.set_title(f"{title}\n{places}".strip(), fontsize=11, parse_math=False)
     save_figure(figure, picture, [axes.source.path])
-    shown = {"slice": at, "points": list(values.shape), "range": limits}
+    shown = {"slice": at, "selected": selected, "points": list(values.shape), "range": limits}
     return {"output": os.fspath(picture), "variable": variable.name, **shown}
 
 
 def _choose_colours(low: float, high: float) -> dict[str, Any]:
     most = max(-low, high)
     return {"cmap": "RdBu_r", "vmin": -most, "vmax": most} if min(-low, high) > 0.1 * most else {}
-
-
-def _label_index(axes: Axes, dim: str, index: int) -> str:
-    coordinate = axes.scale_of(dim)
-    if coordinate is None or " since " in coordinate.text("units"):
-        return f"{dim} index {index}"
-    value = axes.source.values(coordinate.name, (slice(index, index + 1),))[0]
-    return f"{dim} = {value:g} {coordinate.text('units').removeprefix('1')}".strip()

@@ -77,6 +77,7 @@ MODES = {
 }
 FIELD_FLAGS = {
     "--var": ("q", "FFFFF"),
+    "--select": ("time=6h", "FFFFF"),
     "--batch": ("1", "-----"),
     "--dtype": ("float32", "FFFFF"),
     "--length": ("250km", "FRRFF"),

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser
 
 from hpccov.cli.flags.fields import add_filter_flags, add_precision_flag
-from hpccov.cli.flags.grid_and_model import add_grid_flags
+from hpccov.cli.flags.grid_and_model import add_grid_flags, add_select_flag
 from hpccov.cli.flags.keywords import forward_flags
 from hpccov.workflows.calibrate import calibrate_file
 
@@ -13,10 +13,11 @@ run = forward_flags(calibrate_file)
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("ensemble", metavar="ENSEMBLE", nargs="+", help="a file, or one a member")
     parser.add_argument("output", metavar="MODEL.h5", help="the file to save the model in")
-    add = parser.add_argument_group("the members").add_argument
+    members = parser.add_argument_group("the members")
+    add = members.add_argument
     add("--var", help="the variable, if there are several")
     add("--member-axis", metavar="DIM", help="their dimension (default: the members', or time)")
-    add("--select", metavar="DIM=INDEX,...", help="use one level or time (default: all)")
+    add_select_flag(members, "use one level or time (default: all)")
     add("--differences", action="store_true", help="use the changes from each time to the next")
     group = parser.add_argument_group("the model")
     add = group.add_argument

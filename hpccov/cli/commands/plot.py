@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser
 
-from hpccov.cli.flags.grid_and_model import add_grid_flags
+from hpccov.cli.flags.grid_and_model import add_grid_flags, add_select_flag
 from hpccov.cli.flags.keywords import forward_flags
 from hpccov.workflows.plot import plot_file
 
@@ -15,5 +15,5 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--var", help="the variable (default: the first field)")
     formats = "a .png, .pdf or .svg file (default: FILE's name, .png)"
     add("--picture", "--plot", "--output", "-o", help=formats)
-    add("--select", metavar="DIM=INDEX,...", help="the slice (default: the first, or dirac's)")
+    add_select_flag(parser, "the slice (default: the first, or dirac's)")
     add_grid_flags(parser)

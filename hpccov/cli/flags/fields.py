@@ -3,7 +3,7 @@
 from argparse import ArgumentParser
 from typing import Any
 
-from hpccov.cli.flags.grid_and_model import add_grid_flags
+from hpccov.cli.flags.grid_and_model import add_grid_flags, add_select_flag
 from hpccov.cli.flags.hybrid import add_hybrid_flags
 from hpccov.models.schema import METHODS
 
@@ -14,6 +14,7 @@ def add_field_flags(parser: ArgumentParser) -> None:
     add("input", metavar="IN", help="a netCDF or HDF5 file")
     add("output", metavar="OUT", help="the netCDF-4 file to write")
     add("--var", action="append", help="a variable; repeat it, or list several with commas")
+    add_select_flag(parser, "the fields to take (default: all)")
     add("--batch", type=int, metavar="N", help="fields at a time (default: 64 MiB a rank)")
     add_precision_flag(parser)
     group = parser.add_argument_group("the covariance: --length, or --model")
@@ -37,7 +38,7 @@ def add_template_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--like", metavar="FILE", help="a file on the grid (default: the model's [grid] file)")
     add("--var", help="a variable in it (default: the model's [grid] var)")
-    add("--select", metavar="DIM=INDEX,...", help="the fields to take the model and mask from")
+    add_select_flag(parser, "the fields to take the model and mask from")
     add_precision_flag(parser)
     add_grid_flags(parser)
 

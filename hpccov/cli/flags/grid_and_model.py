@@ -1,8 +1,15 @@
 """The flags that describe a file's grid, which several commands share."""
 
 import argparse
+from typing import Any
 
 from hpccov.io.fields.axes import PERIODIC
+
+
+def add_select_flag(group: Any, purpose: str) -> None:
+    """Add --select to a parser or a group of its flags."""
+    forms = "by index or value, as member=0,level=500hPa,time=2020-01-01T06"
+    group.add_argument("--select", metavar="DIM=VALUE,...", help=f"{purpose}; {forms}")
 
 
 def add_grid_flags(parser: argparse.ArgumentParser) -> None:

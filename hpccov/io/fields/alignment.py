@@ -7,22 +7,24 @@ import numpy as np
 from hpccov.errors import InputError
 from hpccov.io.fields.axes import Axes, Hints
 from hpccov.io.fields.axis_order import AxisOrder
+from hpccov.io.fields.selection import parse_selection
 from hpccov.io.formats.source import Source
 from hpccov.io.formats.variable import Variable
 
 
 def matched_dims(
-    target: Axes, source: Source, variable: Variable, select: Mapping[str, int]
+    target: Axes, source: Source, variable: Variable, select: Mapping[str, int | str]
 ) -> dict[str, str | int]:
     """Return for each dimension of `variable` the target's that it runs along, or an index."""
     sizes, where = target.variable.sizes, f"{variable} in {source.path}"
-    for dim, index in select.items():
+    picked = _resolve_selection(source, variable, select)
+    for dim, index in picked.items():
         if not -variable.sizes.get(dim, 0) <= index < variable.sizes.get(dim, 0):
             raise InputError(f"cannot select {dim} = {index} from {where}")
     matched: dict[str, str | int] = {}
     for dim, size in variable.sizes.items():
-        if dim in select or (size == 1 and sizes.get(dim) != 1):
-            matched[dim] = select.get(dim, 0) % size
+        if dim in picked or (size == 1 and sizes.get(dim) != 1):
+            matched[dim] = picked.get(dim, 0) % size
         elif sizes.get(dim) == size:
             matched[dim] = dim
         elif len(variable.dims) == 1 and dim not in sizes:
@@ -38,6 +40,19 @@ def matched_dims(
                 raise InputError(f"{where} does not fit {target.variable} along {dim}{pick}")
             matched[dim] = partner
     return matched
+
+
+def _resolve_selection(
+    source: Source, variable: Variable, select: Mapping[str, int | str]
+) -> dict[str, int]:
+    # A model's index may also count from the end, or lie along a horizontal axis.
+    plain = {d: i for d, i in select.items() if isinstance(i, int) and d in variable.dims}
+    if not (rest := {name: value for name, value in select.items() if name not in plain}):
+        return plain
+    try:
+        return plain | parse_selection(Axes(source, variable, Hints(), plane=False), rest)
+    except InputError as error:
+        raise InputError(str(error).replace("`select`", "select")) from None
 
 
 def read_matched(

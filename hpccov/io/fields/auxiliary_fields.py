@@ -16,7 +16,7 @@ from hpccov.io.formats.variable import Variable
 
 
 def read_aligned(
-    field: Field, source: Source, name: str, select: Mapping[str, int] | None = None
+    field: Field, source: Source, name: str, select: Mapping[str, int | str] | None = None
 ) -> np.ndarray:
     """Return a variable as an array that broadcasts against `field`'s block. Collective.
 

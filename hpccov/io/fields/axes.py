@@ -18,8 +18,8 @@ GRID_ROLES = ("yx", "zyx", "tyx", "tzyx")
 PERIODIC = ("x", "y", "xy", "none")
 
 _STANDARD_ROLES = {
-    "x": "projection_x_coordinate|grid_longitude|longitude",
-    "y": "projection_y_coordinate|grid_latitude|latitude",
+    "x": "projection_x_(angular_)?coordinate|grid_longitude|longitude",
+    "y": "projection_y_(angular_)?coordinate|grid_latitude|latitude",
     "z": "air_pressure|height.*|depth|altitude|model_level_number|(atmosphere|ocean)_.*coordinate",
     "t": "time|forecast_period|forecast_reference_time",
     "member": "realization",
@@ -115,10 +115,13 @@ class Axes:
     """The roles of one variable's dimensions. Collective.
 
     `y` or `x` is None in a cross-section. `lat` and `lon` are None if the file has none, and
-    `rotated` holds the pair of 1-D coordinates of a grid with a rotated pole.
+    `rotated` holds the pair of 1-D coordinates of a grid with a rotated pole. Without `plane`,
+    no horizontal axes are sought, as suits a profile.
     """
 
-    def __init__(self, source: Source, variable: Variable, hints: Hints) -> None:
+    def __init__(
+        self, source: Source, variable: Variable, hints: Hints, plane: bool = True
+    ) -> None:
         self.source, self.variable, self.hints = source, variable, hints
         if not (variable.is_numeric and all(variable.shape)):
             raise self.error("holds no real numbers")
@@ -128,6 +131,12 @@ class Axes:
         if len(set(self._given.values())) < len(self._given):
             raise InputError("`axes` gives one dimension two roles")
         self.roles = {dim: self._role_of(dim) for dim in variable.dims}
+        self.y: str | None = None
+        self.x: str | None = None
+        if plane:
+            self._find_plane()
+
+    def _find_plane(self) -> None:
         self.lat, self.lon = self._locators(rotated=False)
         self.rotated = self._locators(rotated=True)
         self.y, self.x = self._horizontal()
@@ -243,18 +252,21 @@ class Axes:
         for role, given in self._given.items():
             if given == dim:
                 return role
-        if (coordinate := self.coordinate(dim)) is not None:
-            if (axis := coordinate.text("axis").lower()) in ROLE_NAMES:
-                return axis
-            for role, pattern in _STANDARD_ROLES.items():
-                if re.fullmatch(pattern, coordinate.text("standard_name")):
-                    return role
-            kind = kind_of(coordinate.text("units"))
-            if coordinate.text("positive") or kind == "pressure":
-                return "z"
-            if " since " in coordinate.text("units") or kind == "time":
-                return "t"
-        return role_of_name(dim)
+        coordinate = self.coordinate(dim)
+        return (self.role_of(coordinate) if coordinate else "") or role_of_name(dim)
+
+    @staticmethod
+    def role_of(coordinate: Variable) -> str:
+        """Return the role that a coordinate's attributes give it, or ""."""
+        if (axis := coordinate.text("axis").lower()) in ROLE_NAMES:
+            return axis
+        for role, pattern in _STANDARD_ROLES.items():
+            if re.fullmatch(pattern, coordinate.text("standard_name")):
+                return role
+        kind = kind_of(coordinate.text("units"))
+        if coordinate.text("positive") or kind == "pressure":
+            return "z"
+        return "t" if " since " in coordinate.text("units") or kind == "time" else ""
 
     def _locators(self, rotated: bool) -> tuple[Variable | None, Variable | None]:
         if self.hints.coords is not None:

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hpccov.grid.grid import Grid
-from hpccov.io.fields.axes import Axes, base_name
 from hpccov.io.formats.source import Source
 from hpccov.io.formats.variable import Variable
 from hpccov.parallel import hdf5
@@ -47,6 +46,13 @@ class AxisOrder:
         sizes = self.variable.sizes
         ranges = ([chosen[d]] if d in chosen else range(sizes[d]) for d in self.batch_dims)
         return [dict(zip(self.batch_dims, index, strict=True)) for index in product(*ranges)]
+
+    def runs(self, chosen: Mapping[str, int]) -> list[range]:
+        """Return the numbers of the fields that have the `chosen` indices, in unbroken runs."""
+        last = max((self.batch_dims.index(dim) + 1 for dim in chosen), default=0)
+        firsts = self.places(chosen={**dict.fromkeys(self.batch_dims[last:], 0), **chosen})
+        length = prod(self.batch_shape[last:])
+        return [range(start, start + length) for start in map(self.number_at, firsts)]
 
     def read(self, source: Source, start: int, stop: int, dtype: DTypeLike) -> np.ndarray:
         """Return this rank's part of fields `start` up to `stop`. Collective."""
@@ -126,36 +132,3 @@ def boxes(shape: tuple[int, ...], start: int, stop: int) -> Iterator[tuple[int, 
         for count, rest in boxes(shape[1:], offset, end - row * inner):
             yield count, (slice(row, row + 1), *rest)
         start = end
-
-
-def companions(
-    axes: Axes, locators: list[Variable], sizes: dict[str, int]
-) -> tuple[list[Variable], dict[str, str]]:
-    """Return the variables that describe the dimensions `sizes`, and attributes to link them."""
-    source, variable = axes.source, axes.variable
-    group = variable.name[: -len(base_name(variable))]
-
-    def named(text: str) -> list[Variable]:
-        words = text.replace(",", " ").split()
-        found = (source.variables.get(group + w) or source.variables.get(w) for w in words)
-        return [v for v in found if v is not None and v.dtype.kind in "iufSO"]
-
-    def fits(other: Variable) -> bool:
-        dims = other.dims[:-1] if other.dtype.kind == "S" and len(other.dims) > 1 else other.dims
-        return all(dim in sizes for dim in dims)
-
-    linked = [v for v in named(variable.text("coordinates")) if fits(v)]
-    linked += [v for v in locators if v not in linked and v.dims != (base_name(v),)]
-    # The long form of grid_mapping is "mapping: coordinates ...".
-    mappings = named(variable.text("grid_mapping").replace(":", " "))
-    own = [v for dim in sizes for v in filter(None, [*named(dim), axes.coordinate(dim)]) if fits(v)]
-    levels = named(axes.hints.levels or "")
-    found = [*own, *locators, *linked, *mappings, *filter(fits, named("Times") + levels)]
-    # xarray gives a variable the coordinates of its neighbours too, where they fit.
-    found += filter(fits, named(" ".join(source.auxiliary_names())))
-    for known in found:
-        for attribute in ("bounds", "climatology", "formula_terms"):
-            found += [v for v in named(known.text(attribute)) if v not in found]
-    links = {"coordinates": " ".join(base_name(v) for v in linked if v.name != variable.name)}
-    links["grid_mapping"] = variable.text("grid_mapping") if mappings else ""
-    return found, {key: value for key, value in links.items() if value}

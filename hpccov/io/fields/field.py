@@ -16,12 +16,14 @@ from hpccov.grid import coordinates
 from hpccov.grid.grid import Grid
 from hpccov.io.fields.alignment import matched_dims, read_matched
 from hpccov.io.fields.axes import ROLE_NAMES, Axes, Hints, base_name
-from hpccov.io.fields.axis_order import AxisOrder, Output, companions
+from hpccov.io.fields.axis_order import AxisOrder, Output
+from hpccov.io.fields.companions import find_companions, name_original
 from hpccov.io.fields.horizontal import Pair, Plane, Tile
 from hpccov.io.fields.selection import refuse_cuts
 from hpccov.io.formats import netcdf_writer as netcdf
 from hpccov.io.formats.source import Source
 from hpccov.io.formats.variable import Variable
+from hpccov.io.formats.views import cut_source, rename_links
 from hpccov.parallel.atomic_output import PathLike
 from hpccov.parallel.memory import require_memory
 from hpccov.units import unit_of
@@ -65,6 +67,16 @@ class Field:
         self.grid = grid.with_spacing([*outer, *self.plane.spacing(self.tile)])
         self.layout = AxisOrder(self.variable, self.dims, self.grid, self.plane.repeats)
         self.batch_dims, self.batch_shape = self.layout.batch_dims, self.layout.batch_shape
+        self.batch_sizes = {d: sizes[d] for d in self.batch_dims if d not in self.at}
+        """The batch dimensions that `at` leaves free."""
+        self.count = prod(self.batch_sizes.values())
+
+    def position(self, number: int) -> int:
+        """Return the place of field `number` among the `count` that are chosen by `at`."""
+        index, position = self.layout.batch_index(number), 0
+        for dim, size in self.batch_sizes.items():
+            position = position * size + index[dim]
+        return position
 
     def read(self, start: int, stop: int, dtype: DTypeLike = np.float64) -> np.ndarray:
         """Return fields `start` up to `stop`, `(n, *local_shape)`, with NaN where missing."""
@@ -196,34 +208,44 @@ def write_fields(
 ) -> Iterator[Output]:
     """Write variables on the axes of fields of one file, with its coordinates. Collective.
 
-    They lack the axes of a field's `at`, and without `batch` all but the grid's. `members` adds a
-    leading axis.
+    They lack the axes of a field's `at`, whose coordinates become scalar ones, and without `batch`
+    all but the grid's. `members` adds a leading axis.
     """
     source = next(iter(variables.values()))[0].source
     taken = {*source.variables, *(d for v in source.variables.values() for d in v.dims)}
     names = ("member", "sample", *(f"sample{n}" for n in range(len(taken))))
     extra = {next(n for n in names if n not in taken): members} if members else {}
-    layouts: dict[str, AxisOrder] = {}
-    copied: dict[str, Variable] = {}
+    copied: dict[str, None] = {}
+    at: dict[str, int] = {}
+    planned = []
     for name, (field, described) in variables.items():
         kept = {*field.dims, *(field.batch_dims if batch else ())} - field.at.keys()
         sizes = {dim: size for dim, size in field.variable.sizes.items() if dim in kept}
-        found, links = companions(field.axes, field.plane.used, sizes)
-        copied |= {v.name: v for v in found if v.name not in variables}
-        sizes = extra | sizes
-        attributes = {**described, **links}
+        found, links = find_companions(field.axes, field.plane.used, sizes, field.at)
+        # A result cannot take the name of an axis from its coordinate.
+        copied |= {v.name: None for v in found if v.name not in variables or v.dims != (v.name,)}
+        at |= field.at
+        planned.append((name, field, extra | sizes, {**described, **links}))
+    # Levels and areas stay defined by the input's values, and not by a result of the same name.
+    renamed = {n: name_original(n, {*taken, *variables}) for n in copied if n in variables}
+    source = cut_source(source, at, renamed)
+    copies = {name: source.variables[renamed.get(name, name)] for name in copied}
+    layouts: dict[str, AxisOrder] = {}
+    for name, field, sizes, attributes in planned:
+        attributes = rename_links(attributes, renamed)
         variable = Variable(name, tuple(sizes), tuple(sizes.values()), np.dtype(dtype), attributes)
         layouts[name] = AxisOrder(variable, field.dims, field.grid, field.plane.repeats)
     numbers = {"standard_name": "realization"}
     linked = {w for layout in layouts.values() for w in layout.variable.text("coordinates").split()}
-    if loose := [name for name in source.auxiliary_names() if name in copied.keys() - linked]:
+    carried = {variable.name for variable in copies.values()}
+    if loose := [name for name in source.auxiliary_names() if name in carried - linked]:
         attrs = {"coordinates": " ".join(loose), **(attrs or {})}
     with netcdf.create_file(
         path,
         source.comm,
         [layout.variable for layout in layouts.values()],
         coordinates={dim: (np.arange(n, dtype=np.int32), numbers) for dim, n in extra.items()},
-        like=(source, list(copied.values())),
+        like=(source, list(copies.values())),
         attrs=attrs,
         inputs=inputs,
     ) as writer:

@@ -54,6 +54,8 @@ def locate(field: Field, point: Point) -> dict[str, int]:
             raise InputError(
                 f"`at` {text} is outside the grid: {dim} has indices 0 to {sizes[dim] - 1}"
             )
+        if field.at.get(dim, index) != index:
+            raise InputError(f"`at` {text} is not among the fields that `select` takes along {dim}")
     for axis, size in zip(field.dims, field.grid.shape, strict=True):
         if axis is not None:
             # The remainder takes a repeated wrap column to the one that it repeats.

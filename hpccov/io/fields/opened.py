@@ -101,7 +101,7 @@ def open_field(
         The axes of its grid: "yx", "zyx", "tyx" or "tzyx". The horizontal spacing is in metres if
         the file tells it, and any other is 1.
     select
-        Indices on other axes, such as "time=0" or {"time": 0}. These axes are dropped.
+        Indices or values, such as "time=0,level=500hPa", or a mapping. These axes are dropped.
     comm
         The ranks that share the grid; by default all.
     axes

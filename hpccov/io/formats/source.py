@@ -13,6 +13,7 @@ from hpccov.errors import InputError
 from hpccov.grid.axis_names import LATITUDE, LONGITUDE, role_of_name
 from hpccov.io.formats import netcdf3 as classic
 from hpccov.io.formats.variable import Variable
+from hpccov.io.formats.wording import list_briefly
 from hpccov.parallel import hdf5
 from hpccov.parallel.atomic_output import PathLike
 from hpccov.parallel.failure import together
@@ -66,7 +67,7 @@ class Source:
         names = alike or [n for n, v in self.variables.items() if v.dims and v.dims != (n,)]
         raise InputError(
             f"{self.path} has no variable {name!r}{suggestion(name, names)}; "
-            f"it has {', '.join(names) or 'none'}"
+            f"it has {list_briefly(names) or 'none'}"
         )
 
     def auxiliary_names(self) -> list[str]:
