@@ -6,6 +6,7 @@ import logging
 import math
 import re
 import sys
+import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,12 +18,14 @@ from mpi4py import MPI
 from hpccov.errors import InputWarning
 from hpccov.parallel.progress import LOG
 
+WIDTH = 100
+
 
 def print_summary(summary: dict[str, Any], as_json: bool) -> None:
-    """Print on rank 0 one JSON object, or a line for each entry."""
+    """Print on rank 0 one JSON object, or a line for each entry, and more for a long one."""
     if MPI.COMM_WORLD.rank == 0:
         plain = _plain(summary)
-        lines = (f"{key}: {_words(value)}" for key, value in plain.items())
+        lines = (line for key, value in plain.items() for line in _lay_out(f"{key}:", value, ""))
         print(json.dumps(plain) if as_json else "\n".join(lines), flush=True)
 
 
@@ -75,11 +78,34 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, str | int | float | None) else str(value)
 
 
+def _lay_out(label: str, value: Any, indent: str) -> list[str]:
+    """Return an entry on one line if it fits, and otherwise its parts beneath it."""
+    line, deeper = f"{indent}{label} {_words(value)}", indent + "  "
+    if len(line) <= WIDTH:
+        return [line]
+    if isinstance(value, dict):
+        parts = [(f"{key}:", item) for key, item in value.items()]
+    elif isinstance(value, list) and any(isinstance(item, dict) for item in value):
+        parts = [(f"{number}:", item) for number, item in enumerate(value, 1)]
+    else:
+        return textwrap.wrap(
+            line, WIDTH, subsequent_indent=deeper, break_long_words=False, break_on_hyphens=False
+        )
+    return [indent + label, *(row for part in parts for row in _lay_out(*part, deeper))]
+
+
+def _round_number(value: float) -> str:
+    """Return four digits, or more where that keeps a tenth of a unit, as for a pressure."""
+    if 100 <= abs(value) < 1e7:
+        return f"{value:.1f}".removesuffix(".0")
+    return f"{value:.4g}"
+
+
 def _words(value: Any, nested: bool = False) -> str:
     if isinstance(value, dict):
         text = ", ".join(f"{key} {_words(item, True)}" for key, item in value.items())
     elif isinstance(value, list):
         text = ", ".join(_words(item, True) for item in value)
     else:
-        return f"{value:.6g}" if isinstance(value, float) else str(value)
+        return _round_number(value) if isinstance(value, float) else str(value)
     return f"({text})" if nested else text or "none"

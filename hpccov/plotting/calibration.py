@@ -16,6 +16,8 @@ from hpccov.plotting.maps import draw_field, frame_plane, save_figure, shown_sli
 
 _MOST_ELLIPSES = 18
 
+PICTURE_MARK = "hpccov calibrate"
+
 
 def horizontal_unit(field: Field) -> tuple[str, float]:
     """Return the unit in which lengths are shown, and its size in those of the grid's spacing."""
@@ -56,7 +58,7 @@ def draw_calibration(path: PathLike, found: Calibration, field: Field) -> None:
             shrink = _ellipses(ellipses, x, y, tensors, std > 0)
             ellipses.set_title(f"ellipses at {shrink:g} × the length")
         _correlations(fit, found)
-        save_figure(figure, path)
+        save_figure(figure, path, mark=PICTURE_MARK)
 
 
 def _ellipses(

@@ -103,10 +103,33 @@ def add_colour_bar(panel: Any, drawn: Any, **options: Any) -> None:
     panel.figure.colorbar(drawn, cax=panel.inset_axes((1.03, 0, 0.03, 1)), **options)
 
 
-def save_figure(figure: Figure, path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
-    """Write a figure, in the format of its suffix, from this rank alone."""
+def choose_picture_name(path: Path, mark: str) -> Path:
+    """Return `path`, or NAME-2.png and so on, passing over files that lack `save_figure`'s mark."""
+    chosen, number = path, 1
+    while chosen.exists() and not _bears_mark(chosen, mark):
+        number += 1
+        chosen = path.with_stem(f"{path.stem}-{number}")
+    return chosen
+
+
+def _bears_mark(path: Path, mark: str) -> bool:
+    try:
+        with open(path, "rb") as file:
+            return f"tEXtSource\0{mark}".encode() in file.read(1024)
+    except OSError:
+        return False
+
+
+def save_figure(
+    figure: Figure, path: PathLike, inputs: Iterable[PathLike] = (), mark: str = ""
+) -> None:
+    """Write a figure, in the format of its suffix, from this rank alone.
+
+    A PNG file records the `mark`, by which its maker may know it again.
+    """
     suffix = Path(path).suffix.lower().lstrip(".") or "png"
     if suffix not in FigureCanvasBase.get_supported_filetypes():
         raise InputError(f"cannot draw {path}: end its name in .png, .pdf or .svg")
     with atomic_output(path, inputs=inputs) as draft:
-        figure.savefig(draft, format=suffix, dpi=110)
+        marked: dict[str, Any] = {"metadata": {"Source": mark}} if mark and suffix == "png" else {}
+        figure.savefig(draft, format=suffix, dpi=110, **marked)

@@ -20,8 +20,8 @@ from hpccov.io.formats.source import open_source
 from hpccov.parallel.atomic_output import PathLike, check_outputs
 from hpccov.parallel.failure import communicator, together
 from hpccov.parallel.progress import Progress, Stopwatch
-from hpccov.plotting.calibration import draw_calibration, horizontal_unit
-from hpccov.plotting.maps import thin_field
+from hpccov.plotting.calibration import PICTURE_MARK, draw_calibration, horizontal_unit
+from hpccov.plotting.maps import choose_picture_name, thin_field
 from hpccov.units import parse_length
 from hpccov.workflows.field_summary import describe_result, summarize_work
 
@@ -69,7 +69,8 @@ def calibrate_file(
     method, order, tolerance, dtype
         As for `Covariance`.
     picture
-        A file to draw in, by default the output's name with .png; False or "none" for none.
+        A file to draw in; False or "none" for none. By default it is the output's name with .png,
+        and with a number if another kind of picture has that name.
     fields
         A netCDF file for the spread and the tensors.
     comm, axes, coords, spacing, periodic, levels
@@ -80,6 +81,11 @@ def calibrate_file(
     if given.levels and not fields:
         raise InputError("lengths are fitted in levels, so `levels` serves only `fields`")
     drawn = None if picture in (False, "none") else picture or Path(output).with_suffix(".png")
+    if drawn and not picture:
+        usual = Path(drawn)
+        drawn = comm.bcast(choose_picture_name(usual, PICTURE_MARK) if comm.rank == 0 else None)
+        if drawn != usual:
+            warn(f"{usual} is no picture of a calibration, so this one is drawn in {drawn}")
     with together(comm):
         paths = expand_patterns(ensemble)
         _refuse_member_as_output(output, paths)

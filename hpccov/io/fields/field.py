@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from hpccov.errors import InputError
+from hpccov.errors import InputError, warn
 from hpccov.grid import coordinates
 from hpccov.grid.grid import Grid
 from hpccov.io.fields.alignment import matched_dims, read_matched
@@ -52,6 +52,8 @@ class Field:
         self.comm = source.comm
         self.variable = source.variable(name)
         self.axes = Axes(source, self.variable, hints or Hints())
+        for liberty in self.variable.describe_liberties():
+            warn(f"{self.variable.name} in {source.path} {liberty}")
         self.dims = tuple(self.axes.dim(role) for role in axes)
         refuse_cuts(self.at, self.dims)
         sizes = self.variable.sizes
@@ -233,7 +235,14 @@ def write_fields(
     layouts: dict[str, AxisOrder] = {}
     for name, field, sizes, attributes in planned:
         attributes = rename_links(attributes, renamed)
-        variable = Variable(name, tuple(sizes), tuple(sizes.values()), np.dtype(dtype), attributes)
+        variable = Variable(
+            name,
+            tuple(sizes),
+            tuple(sizes.values()),
+            np.dtype(dtype),
+            attributes,
+            field.variable.unlimited,
+        )
         layouts[name] = AxisOrder(variable, field.dims, field.grid, field.plane.repeats)
     numbers = {"standard_name": "realization"}
     linked = {w for layout in layouts.values() for w in layout.variable.text("coordinates").split()}

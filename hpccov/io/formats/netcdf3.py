@@ -104,6 +104,7 @@ def read_header(path: PathLike) -> tuple[dict[str, Variable], dict[str, Any], di
         shape, width = variable.shape, variable.dtype.itemsize
         strides = tuple(prod(shape[axis + 1 :]) * width for axis in range(len(shape)))
         if shape[:1] == (0,):
+            variable = replace(variable, unlimited=frozenset(variable.dims[:1]))
             shape, strides = (records, *shape[1:]), (record, *strides[1:])
         end = offset + sum((n - 1) * s for n, s in zip(shape, strides, strict=True)) + width
         if prod(shape) and end > header.size:

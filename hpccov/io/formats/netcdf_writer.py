@@ -4,6 +4,7 @@ import shlex
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import UTC, datetime
 from math import prod
 from typing import Any
@@ -21,6 +22,7 @@ from hpccov.parallel.atomic_output import PathLike
 from hpccov.parallel.hdf5 import h5py
 
 _COPY_BYTES = 2**25
+_CHUNK_ELEMENTS = 2**20
 
 command_line: list[str] = sys.argv
 """What the history attribute records."""
@@ -71,7 +73,7 @@ def create_file(
 def _with_fill_value(variable: Variable) -> Variable:
     dtype = np.dtype(variable.dtype)
     fill = {"_FillValue": dtype.type(np.nan)} if dtype.kind == "f" else {}
-    return Variable(variable.name, variable.dims, variable.shape, dtype, fill | variable.attrs)
+    return replace(variable, dtype=dtype, attrs=fill | variable.attrs)
 
 
 def _record(earlier: dict[str, Any]) -> dict[str, Any]:
@@ -88,6 +90,7 @@ def _define(file: h5py.File, variables: list[Variable], small: dict[str, np.ndar
         for dim, size in zip(variable.dims, variable.shape, strict=True):
             if sizes.setdefault(dim, size) != size:
                 raise InputError(f"the axis {dim} has two lengths, {sizes[dim]} and {size}")
+    unlimited = {dim for variable in variables for dim in variable.unlimited}
     datasets = {}
     for variable in variables:
         name = variable.name
@@ -96,9 +99,14 @@ def _define(file: h5py.File, variables: list[Variable], small: dict[str, np.ndar
         if "/" in name and name.rpartition("/")[0] not in file:
             file.create_group(name.rpartition("/")[0], track_order=True)
         stored = _stored_name(variable, sizes)
+        growth = _plan_growth(variable.dims, variable.shape, unlimited)
         if name in small:
             dtype = h5py.string_dtype() if variable.dtype.kind == "O" else variable.dtype
-            dataset = file.create_dataset(stored, data=small[name], dtype=dtype, track_order=True)
+            dataset = file.create_dataset(
+                stored, data=small[name], dtype=dtype, track_order=True, **growth
+            )
+        elif growth:
+            dataset = _reserve_chunks(file, stored, variable, growth)
         else:
             dataset = hdf5.reserve(file, stored, variable.shape, variable.dtype)
         _set_attributes(dataset, variable.attrs)
@@ -107,12 +115,39 @@ def _define(file: h5py.File, variables: list[Variable], small: dict[str, np.ndar
         if dim in file:
             file[dim].make_scale(dim)
         else:
-            file.create_dataset(dim, (size,), ">f4").make_scale(f"{BARE_DIMENSION}{size:10d}")
+            growth = _plan_growth((dim,), (size,), unlimited)
+            file.create_dataset(dim, (size,), ">f4", **growth).make_scale(
+                f"{BARE_DIMENSION}{size:10d}"
+            )
         file[dim].attrs["_Netcdf4Dimid"] = np.int32(number)
     for variable in variables:
         if variable.dims != (variable.name,):
             for axis, dim in zip(datasets[variable.name].dims, variable.dims, strict=True):
                 axis.attach_scale(file[dim])
+
+
+def _plan_growth(dims: Sequence[str], shape: Sequence[int], unlimited: set[str]) -> dict[str, Any]:
+    """Return h5py's keywords for a dataset that may grow, which HDF5 must hold in chunks."""
+    if not unlimited.intersection(dims):
+        return {}
+    chunks: list[int] = []
+    for size in reversed(shape):
+        # Nearly equal pieces, since the last one takes a whole chunk's room.
+        pieces = max(1, -(-size // max(1, _CHUNK_ELEMENTS // prod(chunks))))
+        chunks.insert(0, max(1, -(-size // pieces)))
+    most = tuple(None if dim in unlimited else n for dim, n in zip(dims, shape, strict=True))
+    return {"maxshape": most, "chunks": tuple(chunks)}
+
+
+def _reserve_chunks(
+    file: h5py.File, name: str, variable: Variable, growth: dict[str, Any]
+) -> h5py.Dataset:
+    # As in `hdf5.reserve`, all room is set aside now, so that no rank allocates any.
+    plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    plan.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    plan.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    options = {"dcpl": plan, "track_order": True, "track_times": False, **growth}
+    return file.create_dataset(name, variable.shape, variable.dtype, **options)
 
 
 def _stored_name(variable: Variable, dims: Iterable[str]) -> str:

@@ -1,9 +1,9 @@
 """Reading netCDF of any format, and plain HDF5, through one interface."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 from hpccov.errors import InputError
 from hpccov.grid.axis_names import LATITUDE, LONGITUDE, role_of_name
 from hpccov.io.formats import netcdf3 as classic
+from hpccov.io.formats.compression import find_filters, require_filters
 from hpccov.io.formats.variable import Variable
 from hpccov.io.formats.wording import list_briefly
 from hpccov.parallel import hdf5
@@ -37,6 +38,14 @@ _OTHER_FORMATS = {
     b"\x0e\x03\x13\x01": "it is HDF4; convert it to netCDF first",
     b"version https://git-lfs": "it is a Git LFS pointer, not the data",
 }
+
+
+class _Store(NamedTuple):
+    """How HDF5 holds a variable."""
+
+    path: str
+    shape: tuple[int, ...]
+    filters: dict[int, str]
 
 
 class Source:
@@ -77,7 +86,7 @@ class Source:
 
     def fields(self) -> list[Variable]:
         """Return the numeric variables of two or more axes that are not coordinates."""
-        links = ("coordinates", "bounds", "climatology", "formula_terms")
+        links = ("coordinates", "bounds", "climatology", "formula_terms", "cell_measures")
         linked = {w for v in self.variables.values() for key in links for w in v.text(key).split()}
         arrays = [v for v in self.variables.values() if v.is_numeric and len(v.dims) > 1]
         names = {v: v.name.rpartition("/")[2] for v in arrays}
@@ -131,12 +140,29 @@ def open_source(path: PathLike, comm: MPI.Intracomm = MPI.COMM_SELF) -> Iterator
     header = comm.bcast(header)
     if header is None:
         with hdf5.open_file(path, comm) as reader:
-            variables, attrs, paths = reader.inspect(_hdf5_header)
+            variables, attrs, stores = reader.inspect(_hdf5_header)
+            readable: set[str] = set()
 
             def read_hdf5(name: str, box: Hyperslab) -> np.ndarray:
-                if variables[name].dtype.kind == "O":  # Strings, which MPI-IO cannot move.
-                    return reader.inspect(lambda file: np.asarray(file[paths[name]][()], "O"))[box]
-                return reader.read(paths[name], box)
+                variable, store = variables[name], stores[name]
+                if store.filters and name not in readable:
+                    with together(comm):
+                        require_filters(store.filters, f"{name} in {path}")
+                    readable.add(name)
+
+                def read(cuts: Hyperslab) -> np.ndarray:
+                    if variable.dtype.kind == "O":  # Strings, which MPI-IO cannot move.
+                        return reader.inspect(lambda f: np.asarray(f[store.path][()], "O"))[cuts]
+                    return reader.read(store.path, cuts)
+
+                if store.shape == variable.shape:
+                    return read(box)
+                # HDF5 holds only the records that were written. Slices stop at its end.
+                ranges = hdf5.box_ranges(box, variable.shape)
+                written = read(tuple(slice(r.start, r.stop, r.step) for r in ranges))
+                block = np.full([len(r) for r in ranges], variable.fill_value(), variable.dtype)
+                block[tuple(map(slice, written.shape))] = written
+                return block
 
             yield Source(path, comm, variables, attrs, read_hdf5)
         return
@@ -160,23 +186,49 @@ def _classic_header(path: PathLike) -> Any:
     return classic.read_header(path) if kind == "classic" else None
 
 
-def _hdf5_header(file: h5py.File) -> tuple[dict[str, Variable], dict[str, Any], dict[str, str]]:
+def _hdf5_header(file: h5py.File) -> tuple[dict[str, Variable], dict[str, Any], dict[str, _Store]]:
     datasets = dict(_datasets(file["/"], set()))
     by_id = {
         int(np.ravel(dataset.attrs["_Netcdf4Dimid"])[0]): path.rpartition("/")[2]
         for path, dataset in datasets.items()
         if h5py.h5ds.is_scale(dataset.id) and "_Netcdf4Dimid" in dataset.attrs
     }
-    variables, paths = {}, {}
+    records = _count_records(datasets.values())
+    variables, stores = {}, {}
     for path, dataset in datasets.items():
         if dataset.shape is None or BARE_DIMENSION in str(dataset.attrs.get("NAME", "")):
             continue
         name = path.replace(NOT_COORDINATE, "")
         dtype = dataset.dtype.newbyteorder("=")
         dims = _dimensions(path, dataset, by_id)
-        variables[name] = Variable(name, dims, dataset.shape, dtype, _attributes(dataset))
-        paths[name] = path
-    return _with_plain_axes_named(variables), _attributes(file), paths
+        growing = _growing_axes(dataset)
+        shape = tuple(records.get(growing.get(a, ""), n) for a, n in enumerate(dataset.shape))
+        unlimited = frozenset(dims[axis] for axis in growing)
+        variable = Variable(name, dims, shape, dtype, _attributes(dataset), unlimited)
+        if shape != dataset.shape and dtype.kind in "iu":
+            variable.attrs.setdefault("_FillValue", variable.fill_value()[()])  # Bytes have none.
+        variables[name] = variable
+        stores[name] = _Store(path, dataset.shape, find_filters(dataset))
+    return _with_plain_axes_named(variables), _attributes(file), stores
+
+
+def _growing_axes(dataset: h5py.Dataset) -> dict[int, str]:
+    """Return the path of the netCDF dimension of each unlimited axis."""
+    axes = [axis for axis, most in enumerate(dataset.maxshape or ()) if most is None]
+    if axes and h5py.h5ds.is_scale(dataset.id):
+        return {0: dataset.name} if axes[0] == 0 else {}
+    scales = {axis: dataset.dims[axis][0] for axis in axes if len(dataset.dims[axis])}
+    return {axis: scale.name for axis, scale in scales.items() if scale.maxshape[:1] == (None,)}
+
+
+def _count_records(datasets: Iterable[h5py.Dataset]) -> dict[str, int]:
+    """Return the length of each unlimited dimension, which is that of its longest variable."""
+    records: dict[str, int] = {}
+    for dataset in datasets:
+        if BARE_DIMENSION not in str(dataset.attrs.get("NAME", "")):
+            for axis, dim in _growing_axes(dataset).items():
+                records[dim] = max(records.get(dim, 0), dataset.shape[axis])
+    return records
 
 
 def _datasets(group: h5py.Group, seen: set[Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

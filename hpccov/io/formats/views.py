@@ -32,7 +32,14 @@ def cut_source(source: Source, at: Mapping[str, int], names: Mapping[str, str]) 
         dims = tuple(dim for dim in variable.dims if dim not in at)
         shape = tuple(variable.sizes[dim] for dim in dims)
         attrs = rename_links(variable.attrs, names)
-        variables[name] = replace(variable, name=name, dims=dims, shape=shape, attrs=attrs)
+        variables[name] = replace(
+            variable,
+            name=name,
+            dims=dims,
+            shape=shape,
+            attrs=attrs,
+            unlimited=variable.unlimited.difference(at),
+        )
         originals[name] = variable
 
     def read(name: str, box: Hyperslab) -> np.ndarray:
