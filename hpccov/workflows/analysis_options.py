@@ -13,12 +13,12 @@ import numpy as np
 
 from hpccov.analysis.variational.gross_errors import THRESHOLD
 from hpccov.analysis.variational.minimize import ITERATIONS, TOLERANCE
-from hpccov.errors import InputError, whole_number
+from hpccov.errors import InputError, one_of, whole_number
 from hpccov.io.fields.axes import GridKeywords
 from hpccov.io.observations.options import KEYWORDS, as_text, refuse_unknown
 
 LAID_GRID = ("resolution", "extent", "vertical_resolution")
-FILE_GRID = ("var", *GridKeywords.__annotations__)
+FILE_GRID = ("var", "select", "grid_level_unit", *GridKeywords.__annotations__)
 ANY_GRID = (*LAID_GRID, "like", *FILE_GRID)
 _ALIASES = {"plot": "picture", "max_iterations": "iterations"}
 
@@ -81,6 +81,8 @@ class GridOptions(Options):
     spacing: Any = None
     periodic: str | None = None
     levels: str | None = None
+    select: Any = None
+    grid_level_unit: str | None = None
 
 
 @dataclass(frozen=True)
@@ -122,7 +124,9 @@ class VariationalOptions(AnalysisOptions):
     """The variational analysis."""
 
     background: str | None = None
-    select: Any = None
+    background_unit: str | None = None
+    wind_frame: str | None = None
+    background_wind_frame: str | None = None
     model: str | None = None
     std: float | None = None
     ensemble: Any = None
@@ -144,6 +148,11 @@ class VariationalOptions(AnalysisOptions):
             raise InputError(f"`gross_error` must be 1 or more, or 'none', not {self.gross_error}")
         if self.std is not None and not 0 < self.std < np.inf:
             raise InputError(f"`std` must be positive and finite, not {self.std}")
+        frames = ["wind_frame", "background_wind_frame"]
+        for name, frame in self.given(frames).items():
+            one_of(f"`{name}`", frame, ("earth", "grid"))
+        if not self.background:
+            self.refuse(["background_unit", *frames], "goes with `background`")
         if self.background and self.like:
             raise InputError("give `background` or `like`, not both: the background has the grid")
 

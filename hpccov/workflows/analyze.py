@@ -52,6 +52,9 @@ def analyze(
     axes, coords, spacing, periodic, levels
         What that file leaves in doubt: which dimensions are x, y, z and t; the names of latitude
         and longitude; the spacing, in metres; the axes that wrap; the vertical coordinate's name.
+    select, grid_level_unit
+        Which of that file's or the background's fields, such as {"time": 0} or "level=500hPa";
+        and the unit of its levels, in place of its own.
     passes, gamma
         Weighted methods: successive corrections, each with `gamma` times the L² of the last.
     radius, min_neighbors
@@ -60,9 +63,12 @@ def analyze(
         Also map the error in a wave of this length, along this bearing in degrees (90).
     response, neighbors, ridge, max_gain, frequency_set
         The response filter's aim, as {wavelength: amplitude}, and the options of `ResponseFilter`.
-    background, select
-        Variational: the file of the first guess and its grid, and which of its fields, such as
-        {"time": 0}. By default the first guess is the observations' mean.
+    background, background_unit
+        Variational: the file of the first guess and its grid, and its unit in place of the file's.
+        The analysis is in that unit. By default the first guess is the observations' mean.
+    wind_frame, background_wind_frame
+        "earth" or "grid": what a component of the wind is relative to, in the observations and
+        in the background, where the files leave it open.
     model, std
         B as a TOML or saved model, and its standard deviation in the values' unit. What is not
         given is fitted to the observations, as their `error` is.
@@ -114,7 +120,7 @@ def cross_validate(
 ) -> dict[str, Any]:
     """Score a method at stations that it has not seen. Collective.
 
-    Returns "rmse", "bias" and "mae" of predicted less observed, in the values' unit, the counts
+    Returns "rmse", "bias" and "mae" of predicted less observed, in the analysis's unit, the counts
     of sites "scored" and "unscored", and "folds". All that is fitted is fitted again in each fold.
 
     Parameters
@@ -136,9 +142,14 @@ def _analyze_to(
     with _open_analysis(output, observations, method, comm, keywords) as work:
         result = work.analyze()
     summary = {"method": work.method} | work.found.summary()
+    summary |= {"unit": work.found.units} if work.found.units else {}
     if without_level := len(work.found.values) - len(work.space.values):
         summary["without_level"] = without_level
-    return replace(result, summary=summary | result.summary | {"ranks": work.comm.size})
+    for key, said in result.summary.items():
+        if key == "folds":
+            summary["scores"] = "cross-validated: rmse, bias and mae are at the sites left out"
+        summary[key] = said
+    return replace(result, summary=summary | {"ranks": work.comm.size})
 
 
 @contextmanager

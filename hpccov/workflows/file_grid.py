@@ -1,24 +1,20 @@
-"""The grid of a variable in a file, with its coordinates in the observations' units."""
+"""The variable of a file whose grid an analysis is made on."""
 
 from collections import Counter
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 
-import numpy as np
 from mpi4py import MPI
 
 from hpccov.errors import InputError
-from hpccov.io.fields.auxiliary_fields import read_aligned
 from hpccov.io.fields.axes import Axes, GridKeywords, Hints
 from hpccov.io.fields.field import Field
 from hpccov.io.fields.horizontal import Plane
-from hpccov.io.fields.selection import choose_variable
+from hpccov.io.fields.selection import choose_variable, parse_selection
 from hpccov.io.formats.source import Source, open_source
-from hpccov.io.formats.variable import Variable
 from hpccov.io.observations.reader import Observations
-from hpccov.parallel.failure import together
-from hpccov.units import conversion_factor, kind_of
 from hpccov.workflows.analysis_options import LAID_GRID, GridOptions
+from hpccov.workflows.common_terms.step import CommonTerms
 from hpccov.workflows.laid_grid import lay_grid
 from hpccov.workflows.observation_space import ObservationSpace
 from hpccov.workflows.output_grid import OutputGrid
@@ -44,10 +40,12 @@ def open_targets(
         raise InputError("`like` needs observations in 2 or 3 dimensions")
     source = stack.enter_context(open_source(options.like, comm))
     name = choose_grid_variable(source, options.var, [found.name])
-    field = Field(source, name, hints_of(options), "zyx"[-ndim:])
+    at = parse_selection(Axes(source, source.variable(name), hints_of(options)), options.select)
+    field = Field(source, name, hints_of(options), "zyx"[-ndim:], at)
+    refuse_idle_selection(options, field)
     if not in_cells:
         refuse_idle_metric(options, field, space)
-    return place_field(options, field, space)
+    return CommonTerms(found, field, options, space.has_levels).output
 
 
 def hints_of(options: GridOptions) -> Hints:
@@ -84,49 +82,8 @@ def refuse_idle_metric(options: GridOptions, field: Field, space: ObservationSpa
         options.refuse(["spacing"], f"has no use here: distances come from the file's {origin}")
 
 
-def place_field(options: GridOptions, field: Field, space: ObservationSpace) -> OutputGrid:
-    """Return a field's grid, with the places of this rank's points. Collective."""
-    with together(field.comm):
-        if field.grid.ndim < 3:
-            options.refuse(["levels"], "is for an analysis on levels: give `vertical_length`")
-        if space.points.shape[1] != field.grid.ndim:
-            raise field.axes.error(f"does not suit positions of {space.points.shape[1]} numbers")
-    metres, ndim = space.unit_metres or 1, field.grid.ndim
-    if space.geographic:
-        if (place := field.lat_lon()) is None:
-            raise field.axes.error(
-                'has no latitude and longitude: name them, as `coords="LAT,LON"`'
-            )
-        places = [place[0].clip(-90, 90), place[1]]
-    elif field.plane.origin == "2-D x and y":
-        x, y, _ = np.moveaxis(field.plane.positions(field.tile), -1, 0) / metres
-        places = [y, x]
-    else:
-        places = [_read_axis(field, axis, space.units) for axis in (ndim - 2, ndim - 1)]
-    units = space.level_units if space.has_levels else space.units
-    if ndim == 3 and (name := field.axes.hints.levels):
-        factor = _unit_factor(field, field.source.variable(name), units)
-        places.insert(0, factor * read_aligned(field, field.source, name))
-    elif ndim == 3:
-        places.insert(0, _read_axis(field, 0, units))
-    return OutputGrid(field.grid, places, field.notes()["grid"]["cell"] / metres, field)
-
-
-def _read_axis(field: Field, axis: int, units: str | None) -> np.ndarray:
-    variable = field.axes.coordinate(field.dims[axis])
-    if variable is None:
-        raise field.axes.error(f"has no coordinate along {field.dims[axis] or field.roles[axis]}")
-    values = _unit_factor(field, variable, units) * field.source.values(variable.name)
-    return values[field.grid.local_slices[axis]].reshape(-1, *[1] * (field.grid.ndim - 1 - axis))
-
-
-def _unit_factor(field: Field, coordinate: Variable, units: str | None) -> float:
-    """Return what turns a coordinate into the observations' `units`; 1 if either is unknown."""
-    theirs = coordinate.text("units")
-    factor = conversion_factor(theirs, units)
-    if theirs.lower().startswith("deg") or (kind_of(theirs) and kind_of(units) and not factor):
-        raise field.axes.error(
-            f"has {coordinate.name} in {theirs}, which does not suit observations "
-            f"in {units or 'planar coordinates'}"
-        )
-    return factor or 1.0
+def refuse_idle_selection(options: GridOptions, field: Field) -> None:
+    """Where only a file's grid is used, a selection must be of coordinates that move."""
+    levels = [field.source.variable(name) for name in [field.axes.hints.levels] if name]
+    if not any(set(field.at) & set(variable.dims) for variable in (*field.plane.used, *levels)):
+        options.refuse(["select"], "picks a field of `background`, or a grid that moves")

@@ -140,7 +140,7 @@ def _levels(options: GridOptions, space: ObservationSpace) -> np.ndarray:
 def _described_axes(found: Observations, space: ObservationSpace) -> dict[str, dict[str, Any]]:
     axes: dict[str, dict[str, Any]] = {}
     if space.has_levels:
-        down = kind_of(space.level_units) == "pressure" or "depth" in found.vertical_name.lower()
+        down = kind_of(space.level_units) == "pressure" or space.positive == "down"
         axes["level"] = {"long_name": found.vertical_name or "z", "axis": "Z"}
         axes["level"] |= {"positive": "down" if down else "up"}
         axes["level"] |= {"units": space.level_units} if space.level_units else {}

@@ -9,11 +9,13 @@ import numpy as np
 from mpi4py import MPI
 
 from hpccov.errors import InputError
+from hpccov.io.observations import column_names as names
 from hpccov.io.observations.reader import Observations
 from hpccov.io.observations.selection import as_number
 from hpccov.parallel.failure import together
 from hpccov.points.stations import folds_of, scores, station_spacing
 from hpccov.units import Quantity, parse_length, spellings, unit_of
+from hpccov.value_units import find_conversion, quantity_of, states_unit
 
 _LEVEL_KINDS = ("pressure", "distance", "temperature", "coord")
 
@@ -33,10 +35,12 @@ class ObservationSpace:
     unit_metres: float | None
     units: str  # of a horizontal length, or "" if the coordinates state none
     level_units: str | None  # None if there are no levels
+    positive: str = ""  # "up" or "down", if it is known which way the levels count
 
     @classmethod
     def of(cls, found: Observations, levels: bool = False) -> "ObservationSpace":
         """Return the space of the positions, with `levels` or without."""
+        _refuse_wrapping_angles(found)
         points, usable = found.positions, np.ones(len(found.values), bool)
         metres = 1.0 if found.geographic else found.unit_metres
         units = spellings("distance", metres)[0] if metres else ""
@@ -49,10 +53,11 @@ class ObservationSpace:
                 )
             usable, level_units = ~np.isnan(found.vertical), found.vertical_units
             points = np.column_stack([found.vertical, points])[usable]
-        elif found.request.vertical and found.vertical is not None and not found.request.level:
+        elif found.request.vertical and found.vertical is not None and not found.chose_levels:
             raise InputError("`vertical` goes with `level`, or with an analysis on levels")
         values = found.values[usable]
-        return cls(points, values, usable, found.geographic, metres, units, level_units)
+        positive = found.positive if found.positions.shape[1] < 3 else ""
+        return cls(points, values, usable, found.geographic, metres, units, level_units, positive)
 
     @property
     def has_levels(self) -> bool:
@@ -79,10 +84,10 @@ class ObservationSpace:
         with together(comm):
             return folds_of(self.horizontal, self.geographic, count)
 
-    def score(self, errors: np.ndarray, comm: MPI.Intracomm) -> dict[str, Any]:
+    def score(self, errors: np.ndarray, folds: int, comm: MPI.Intracomm) -> dict[str, Any]:
         """Summarize predicted less observed, counting each site once. Collective."""
         with together(comm):
-            return scores(errors, self.points, self.geographic, self.has_levels)
+            return {"folds": folds} | scores(errors, self.points, self.geographic, self.has_levels)
 
     def length(self, given: Any, name: str, cell: float | None = None) -> float:
         """Read a horizontal length; `cell` is the grid's spacing, if "6cells" can be meant."""
@@ -117,7 +122,7 @@ class ObservationSpace:
         if unit is None or unit.kind != kind:
             raise InputError(
                 f"{name} {given} does not suit levels in {self.level_units or 'no stated unit'}; "
-                "a length such as 2coord is in the levels' own numbers"
+                "give theirs with `level_unit`, or a length such as 2coord in their own numbers"
             )
         return value / unit.value
 
@@ -128,6 +133,24 @@ class ObservationSpace:
         return ",".join(
             f"{x * scale:.6g}{unit}" for x in values[: 1 if np.ptp(values) == 0 else None]
         )
+
+
+def is_direction(found: Observations) -> bool:
+    """Whether the values are angles on a circle, by their name, and by their unit if stated."""
+    named = names.is_called(names.DIRECTION, found.short_name, found.standard_name)
+    return named and (quantity_of(found.units) == "angle" or not states_unit(found.units))
+
+
+def _refuse_wrapping_angles(found: Observations) -> None:
+    """The mean of 350° and 10° is not 180°. Angles within a half circle average well enough."""
+    if is_direction(found) or quantity_of(found.units) == "angle":
+        to_degrees = find_conversion(found.units, "deg")
+        degrees = to_degrees(found.values) if to_degrees else found.values
+        if np.ptp(degrees) > 180 and (is_direction(found) or abs(degrees).max() <= 360):
+            raise InputError(
+                f"{found.name} holds directions, whose mean is wrong where they pass north: "
+                'analyse eastward and northward components, or give `unit="1"` for plain numbers'
+            )
 
 
 def split_items(given: Any) -> list[Any]:

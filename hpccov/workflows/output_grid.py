@@ -16,6 +16,7 @@ from hpccov.io.fields.field import Field
 from hpccov.io.formats import netcdf_writer as netcdf
 from hpccov.io.formats.variable import Variable
 from hpccov.parallel.atomic_output import PathLike
+from hpccov.workflows.common_terms.ledger import Ledger
 
 Layers = Mapping[str, tuple[np.ndarray, str, str]]
 """For each variable's name: this rank's block, its description, and its unit or ""."""
@@ -26,7 +27,9 @@ class OutputGrid:
     """`coordinates` has an array for each axis of the space, broadcasting against the local block.
 
     `cell` is the usual horizontal spacing in the space's unit. A grid from a file has its `field`,
-    and one laid over the data its whole `axes`, with their attributes.
+    and one laid over the data its whole `axes`, with their attributes. `ledger` tells how a file's
+    terms were met, `in_depth` whether its levels lie below a surface, and `units` are those that a
+    background or a model has given to the values.
     """
 
     grid: Grid
@@ -34,6 +37,13 @@ class OutputGrid:
     cell: float
     field: Field | None = None
     axes: dict[str, tuple[np.ndarray, dict[str, Any]]] | None = None
+    ledger: Ledger | None = None
+    in_depth: bool = False
+    units: str | None = None
+
+    def describe_terms(self) -> dict[str, Any]:
+        """Return what was converted, assumed and selected, for the summary."""
+        return self.ledger.summary() if self.ledger else {}
 
     def targets(self) -> np.ndarray:
         """Return the local block's positions, (*local_shape, d); NaN where a file gives none."""
@@ -41,8 +51,7 @@ class OutputGrid:
 
     def name_for(self, wanted: str) -> str:
         """Return a netCDF name like `wanted` that no axis of the output has."""
-        name = re.sub(r"\s*[(\[].*", "", wanted.rpartition("/")[2]) or wanted
-        name = re.sub(r"[^\w.+-]+", "_", name).strip("_.+-") or "analysis"
+        name = re.sub(r"[^\w.+-]+", "_", wanted).strip("_.+-") or "analysis"
         taken = set(self.axes or ())
         if self.field:
             taken = {*self.field.variable.dims, *(v.name for v in self.field.plane.used)}
@@ -104,6 +113,7 @@ class GriddedAnalysis:
         Of a variational analysis, columns with a cell for each observation, on every rank: its
         "row" in the source, "background", "analysis", "background_departure",
         "analysis_departure", "assumed_error", and "status", which marks each "gross_error".
+        If the values were converted, "observed" has them in the analysis's unit.
     fitted
         Of a variational analysis that fitted its covariance, the Gaussians' `variances` and
         `lengths` (in metres, or the unit of planar positions), and the observations' `error`.
@@ -118,7 +128,7 @@ class GriddedAnalysis:
 
     @property
     def values(self) -> np.ndarray:
-        """This rank's block of the analysis, in the observations' unit; NaN where missing."""
+        """This rank's block of the analysis, in the unit of any background; NaN where missing."""
         return self.fields[self.summary["variable"]]
 
     def __repr__(self) -> str:

@@ -52,7 +52,7 @@ def smooth_file(
         Also draw this map. `plot` is another name for it.
     grid
         Also write the smoothed field to this netCDF file.
-    resolution, extent, like, var, axes, coords, spacing, periodic, levels
+    resolution, extent, like, var, select, axes, coords, spacing, periodic, levels, grid_level_unit
         The grid of that file, as in `analyze`.
     comm
         The ranks that take part; all by default.
@@ -76,10 +76,11 @@ def smooth_file(
         smoothed = mean + np.concatenate(comm.allgather(smoother @ anomalies))
         if grid and options.grid:
             field = mean + _on_grid(smoother, anomalies, grid.targets(), options.plain)
-            name = grid.name_for(found.name)
+            name = grid.name_for(found.short_name)
             layers = {name: (field, f"{found.name}, smoothed", found.units)}
             grid.write(options.grid, layers, {}, inputs)
             summary |= {"grid": options.grid, "grid_variable": name, "grid_shape": grid.grid.shape}
+            summary |= grid.describe_terms()
             mesh = grid.grid, [*grid.coordinates, field]
     with together(comm):
         if comm.rank == 0:

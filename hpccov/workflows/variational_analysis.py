@@ -15,8 +15,8 @@ from hpccov.io.observations.reader import Observations
 from hpccov.parallel.atomic_output import PathLike
 from hpccov.parallel.failure import together
 from hpccov.parallel.progress import Stopwatch
-from hpccov.units import kind_of
 from hpccov.workflows.analysis_options import VariationalOptions
+from hpccov.workflows.common_terms.single_level import warn_of_pooling
 from hpccov.workflows.output_grid import GriddedAnalysis, Layers
 from hpccov.workflows.variational_inputs import Setting
 
@@ -42,6 +42,7 @@ class VariationalAnalysis:
         self._clock = Stopwatch("setup", "fit", "analysis", "writing")
         with self._clock("setup"):
             self._setting = setting = Setting(found, options, outputs, self.comm, self.stack)
+            self.found = found = setting.found
             self.space = space = setting.space
             self._problem = Problem(
                 setting.output.grid,
@@ -57,24 +58,27 @@ class VariationalAnalysis:
                 options.threshold,
                 options.iterations,
                 self._clock,
+                setting.output.in_depth,
             )
-        levels = np.array(found.vertical, float)
-        pooled = found.request.uses_levels and not space.has_levels
-        aloft = np.fmax.reduce(levels, None) > 1.5 * np.fmin.reduce(levels, None)
-        if pooled and aloft and kind_of(found.vertical_units) == "pressure":
-            warn("the observations are on several levels, and the analysis on one: see `level`")
+        # With a background or an ensemble, the file's own level has been looked to.
+        unchecked = not (space.has_levels or options.background or options.ensemble)
+        if unchecked and found.request.uses_levels and not found.chose_levels:
+            warn_of_pooling(found)
 
     def analyze(self) -> GriddedAnalysis:
         """Analyse all the observations, and write any output, table and picture."""
         options, space, output = self.options, self.space, self._setting.output
-        count = options.cross_validate
-        folds = None if count is None else space.deal_folds(count, self.comm)
+        count = options.cross_validate or 0
+        folds = None if options.cross_validate is None else space.deal_folds(count, self.comm)
         outcome = self._problem.solve(np.ones(len(space.values), bool), options.convergence)
         columns = self._problem.tabulate(outcome)
-        summary = self._account(outcome, columns) | _describe_convergence(outcome.analysis)
+        if (terms := self._setting.terms) and terms.conversion.changes:
+            columns = {"observed": space.values} | columns
+        summary = output.describe_terms() | self._account(outcome, columns)
+        summary |= _describe_convergence(outcome.analysis)
         if folds is not None:
             columns["left_out_departure"] = self._problem.leave_out(folds, options.convergence)
-            summary |= {"folds": count} | space.score(-columns["left_out_departure"], self.comm)
+            summary |= space.score(-columns["left_out_departure"], count, self.comm)
         layers = self._name_layers(outcome)
         blocks = {name: layer[0] for name, layer in layers.items()}
         name, by_row = next(iter(layers)), _by_row(columns, space.usable)
@@ -89,7 +93,7 @@ class VariationalAnalysis:
         """Return the scores of `count` folds, each fitted and analysed without its own stations."""
         folds = self.space.deal_folds(count, self.comm)
         missed = self._problem.leave_out(folds, self.options.convergence)
-        return {"folds": count} | self.space.score(-missed, self.comm)
+        return self.space.score(-missed, count, self.comm)
 
     def _account(self, outcome: Outcome, columns: dict[str, np.ndarray]) -> dict[str, Any]:
         found, space, status = self.found, self.space, columns["status"]
@@ -127,7 +131,7 @@ class VariationalAnalysis:
         before = columns["background_departure"][used]
         usual = 5 * max(before.std(), outcome.errors.max())
         if self.options.background and len(before) > 2 and abs(bias := before.mean()) > usual:
-            warn(f"the observations exceed the background by {bias:.6g}: are the units alike?")
+            warn(f"the observations exceed the background by {bias:.4g}: are the units alike?")
         for name in ("background_departure", "analysis_departure"):
             cells = columns[name][used]
             summary[name] = {"mean": cells.mean(), "rms": np.sqrt(np.mean(cells**2))}
@@ -137,10 +141,12 @@ class VariationalAnalysis:
         """Return the analysis and the increment."""
         setting, output = self._setting, self._setting.output
         if setting.background is None or output.field is None:
-            name, units = output.name_for(self.found.name), self.found.units
+            name, units = output.name_for(self.found.short_name), self.found.units
             first_guess = np.where(setting.present, outcome.offset, np.nan)
         else:
-            name, units = output.field.variable.name, output.field.variable.text("units")
+            name, units = output.field.variable.name, self.found.units
+            if setting.terms and setting.terms.direction:
+                name = f"{name}_{setting.terms.direction}"
             first_guess = setting.background
         increment = outcome.analysis.increment * setting.present
         increment[np.isnan(first_guess)] = np.nan

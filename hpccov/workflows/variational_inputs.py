@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,12 +22,13 @@ from hpccov.io.formats.in_memory import source_from_arrays
 from hpccov.io.formats.source import Source, open_source
 from hpccov.io.observations.reader import Observations
 from hpccov.models.hybrid import EnsembleKeywords, open_ensemble_part
-from hpccov.models.loader import ModelRecipe, open_recipe
+from hpccov.models.loader import ModelRecipe, Recipe, open_recipe
 from hpccov.operator import Operator
 from hpccov.parallel.atomic_output import PathLike, check_outputs
 from hpccov.parallel.failure import together
 from hpccov.workflows import file_grid
 from hpccov.workflows.analysis_options import LAID_GRID, VariationalOptions
+from hpccov.workflows.common_terms.step import CommonTerms
 from hpccov.workflows.laid_grid import lay_grid
 from hpccov.workflows.observation_space import ObservationSpace
 
@@ -49,7 +51,8 @@ class Setting:
     """Opens the files that the options name, and keeps them open as long as `stack`. Collective.
 
     The analysis lies in `space`, on `output`, where `present`. `covariance` is B, or the
-    GaussianModel that is to be fitted. None of `outputs` may replace one of `inputs`.
+    GaussianModel that is to be fitted. `found` are the observations in the terms of any file, which
+    `terms` tells of. None of `outputs` may replace one of `inputs`.
     """
 
     def __init__(
@@ -60,10 +63,10 @@ class Setting:
         comm: MPI.Intracomm,
         stack: ExitStack,
     ) -> None:
-        self._found, self._options, self._comm = found, options, comm
+        self.found, self._options, self._comm, self._stack = found, options, comm, stack
+        self.terms: CommonTerms | None = None
         hints, static = file_grid.hints_of(options), bool(options.given(["length", "model"]))
-        named = options.given(["model", "std", "length", "vertical_length"])
-        recipe = open_recipe(comm, stack, hints=hints, **named) if options.model else None
+        recipe = self._open_model()
         named = options.given(EnsembleKeywords.__annotations__)
         part = open_ensemble_part(comm, stack, has_static=static, hints=hints, **named)
         self._recipe, self._part = recipe, part
@@ -99,13 +102,18 @@ class Setting:
         if masked is not None and masked.mask is not None:
             self.present &= masked.mask
 
+    def _open_model(self) -> Recipe | None:
+        options, hints = self._options, file_grid.hints_of(self._options)
+        named = options.given(["model", "std", "length", "vertical_length"])
+        return open_recipe(self._comm, self._stack, hints=hints, **named) if options.model else None
+
     def _lay_grid(self, layered: bool) -> Covariance | None:
         """Lay a grid over the data, and return the model's covariance on it."""
         options, comm = self._options, self._comm
         with together(comm):
             options.refuse(["select"], "picks a field of `background`")
-            self.space = ObservationSpace.of(self._found, layered or bool(options.vertical_length))
-        self.output = output = lay_grid(options, self._found, self.space, comm)
+            self.space = ObservationSpace.of(self.found, layered or bool(options.vertical_length))
+        self.output = output = lay_grid(options, self.found, self.space, comm)
         if self._recipe is None or output.axes is None:
             return None
         arrays = {name: ((name,), *axis) for name, axis in output.axes.items()}
@@ -129,17 +137,22 @@ class Setting:
         field = Field(source, name, hints, roles, at)
         if cut := [dim for dim in at if dim in field.dims]:
             raise InputError(f"`select` cannot cut {cut[0]}, along which the covariance acts")
-        with together(self._comm):
-            self.space = ObservationSpace.of(self._found, "z" in roles)
-        if not (recipe or part or self.space.geographic):
-            file_grid.refuse_idle_metric(options, field, self.space)
-        moving = [*field.plane.used, *(source.variable(n) for n in [hints.levels] if n)]
-        if not (recipe or part or options.background or any(set(at) & set(v.dims) for v in moving)):
-            options.refuse(["select"], "picks a field of `background`")
-        self.output = file_grid.place_field(options, field, self.space)
-
+        used = bool(options.background or part)
+        self.terms = terms = CommonTerms(self.found, field, options, "z" in roles, used)
+        if not (recipe or part or terms.space.geographic):
+            file_grid.refuse_idle_metric(options, field, terms.space)
+        if not (recipe or used):
+            file_grid.refuse_idle_selection(options, field)
         if options.background:
-            self.background = _read_background(field)
+            self.background = terms.adopt_background(_read_background(field), options)
+        elif recipe and not isinstance(recipe, ModelRecipe):
+            terms.adopt_saved_model()
+        self.found, self.space, self.output = terms.found, terms.space, terms.output
+        if options.std and terms.conversion.scale != 1:
+            self._options = replace(options, std=options.std * terms.conversion.scale)
+            recipe = self._open_model()
+            modelled = recipe.field(source, name) if recipe else None
+
         static, flat, mask = None, modelled and modelled.roles != roles, None
         if recipe and modelled:
             if self.background is not None and recipe.masks_missing_points:
@@ -147,17 +160,19 @@ class Setting:
             static = recipe.covariance(modelled, modelled.layout.number_at(at), mask)
         if part:
             mask = None if static is None else static.mask
-            self._ensemble = part.covariance(part.members(field), at, mask=mask)
+            self._ensemble = part.covariance(
+                terms.adopt_ensemble(part.members(field)), at, mask=mask
+            )
         if static is None:
             return None
         return _ByLevel(static, field.grid) if flat and not part else self._add_ensemble(static)
 
     def _needed_roles(self, axes: Axes, at: dict[str, int]) -> str:
         """Return the axes that the analysis needs, whatever its model."""
-        options, part, solid = self._options, self._part, self._found.positions.shape[1] == 3
+        options, part, solid = self._options, self._part, self.found.positions.shape[1] == 3
         level, sizes = axes.dim_if_clear("z"), axes.variable.sizes
         stacked = level is not None and level not in at and sizes[level] > 1
-        placed = solid or (self._found.vertical is not None and (options.background or part))
+        placed = solid or (self.found.vertical is not None and (options.background or part))
         localized = part and "z" in part.field(axes.source, axes.variable.name).roles
         return "zyx" if options.vertical_length or localized or (stacked and placed) else "yx"
 

@@ -68,14 +68,14 @@ class WeightedAnalysis:
         grid = open_targets(options, found, space, comm, self.stack, in_cells)
         self._cell, scored = grid.cell, options.cross_validate is not None
         watch = Stopwatch("analysis", "writing", *["cross_validation"] * scored)
-        name = grid.name_for(found.name)
+        name = grid.name_for(found.short_name)
         with watch("analysis"), together(comm):
             scheme, settings = self._build_scheme(slice(None), self.method)
             maps = {} if options.error_maps is None else self._map_errors(scheme, grid, settings)
             analysis, unconverged = _on_grid(scheme, space, grid, options.passes)
         layers = {name: (analysis, f"{self.method} analysis of {found.name}", found.units), **maps}
 
-        summary = settings | grid.coverage(analysis) | {"variable": name}
+        summary = grid.describe_terms() | settings | grid.coverage(analysis) | {"variable": name}
         if self.method == "nonlinear-response":
             summary["unconverged"] = comm.allreduce(unconverged)
         if options.cross_validate is not None:
@@ -98,7 +98,7 @@ class WeightedAnalysis:
             return scheme.analyze(space.values[kept], space.points[left_out])
 
         predicted = network.cross_validate(predict, space.deal_folds(count, self.comm), self.comm)
-        return {"folds": count} | space.score(predicted - space.values, self.comm)
+        return space.score(predicted - space.values, count, self.comm)
 
     def _build_scheme(
         self, chosen: np.ndarray | slice, method: str

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from tests.cli.flag_walk import flags_of, outcome
-from tests.cli.running import refuse, succeed
+from tests.cli.running import call, refuse, succeed
 from tests.io import files
 from tests.io.observations.test_dart import sequence
 
@@ -27,6 +27,7 @@ OBS, PLANAR = "obs.csv --value t", "obs.csv --value t --coordinates x,y"
 LAYERED, ON_FILE = f"{OBS} --vertical-length 300m", f"{OBS} --like like.nc"
 SOLID = "obs.csv --value t --coordinates x,y,h --like solid.nc"
 HYBRID = f"{OBS} --ensemble ensemble.nc --localization 300km --select time=0"
+WINDS = "obs.csv --value east --background winds.nc --var u --length 200km --std 1"
 
 # For each flag: who uses it, what it is added to, and its value. All others must refuse it.
 READER = {
@@ -45,11 +46,18 @@ READER = {
     "--coordinates": (ALL, OBS, "x,y"),
     "--position-unit": (ALL, f"{OBS} --coordinates east,north --position-unit km", "m"),
     "--vertical": (ALL, f"{OBS} --level 0:600", "h"),
+    "--level-unit": (ALL, f"{OBS} --level 0:600m", "ft"),
     "--missing": (ALL, OBS, "281.5"),
     "--encoding": (ALL, "cyrillic.csv --value t --where name!=Ж", "cp1251"),
     "--decimal": (ALL, "marks.csv --value t --decimal point", "comma"),
 }
 OTHERS = {
+    "--unit": (ALL, OBS, "K"),
+    "--positive": (ALL, OBS, "down"),
+    "--grid-level-unit": (GRIDDED, SOLID, "m"),
+    "--background-unit": (VARIATIONAL, f"{WINDS} --unit m/s", "kt"),
+    "--wind-frame": (VARIATIONAL, WINDS, "grid"),
+    "--background-wind-frame": (VARIATIONAL, WINDS, "earth"),
     "--error": (("variational", "weights"), OBS, "2"),
     "--error-variance": (("variational", "weights"), OBS, "2"),
     "--members": (("weights",), OBS, "m2,m1"),
@@ -84,7 +92,7 @@ OTHERS = {
         f"{ON_FILE.replace('--like', '--background')} --select time=0",
         "other.nc",
     ),
-    "--select": (VARIATIONAL, f"{OBS} --background like.nc --select time=0", "time=1"),
+    "--select": (GRIDDED, f"{OBS} --like moving.nc", "time=1"),
     "--model": (VARIATIONAL, OBS, "model.toml"),
     "--std": (VARIATIONAL, OBS, "7"),
     "--gross-error": (VARIATIONAL, OBS, "1"),
@@ -136,6 +144,7 @@ def write_observations(rng, count=30):
         "y (km)": 90 * (lat - 40),
     }
     columns |= {"height (m)": every % 3 * 500, "h (km)": every % 2 * 700, "qc": every % 5 // 4}
+    columns["bearing"] = 12 * every
     columns |= {"type": np.where(every % 4, "A", "B"), "name": np.where(every % 4, "Я", "Ж")}
     for name, encoding in (("obs.csv", "utf-8"), ("cyrillic.csv", "cp1251")):
         with open(name, "w", newline="", encoding=encoding) as file:
@@ -160,6 +169,17 @@ def write_grids(rng):
         files.write(name, place | more | {"t": ("time lat lon", waves(2))})
     for name in ("ensemble.nc", "another.nc"):
         files.write(name, place | {"t": ("member time lat lon", waves(5, 5))})
+    turned = {
+        "lat": ("y x", more["north"][1], files.NORTH),
+        "lon": ("y x", more["east"][1], files.EAST),
+    }
+    along = {"units": "m/s", "GRIB_uvRelativeToGrid": 1}
+    files.write(
+        "winds.nc",
+        turned | {"u": ("y x", waves() - 277, along), "v": ("y x", waves() - 277, along)},
+    )
+    moving = {name: ("time y x", [v, v + 0.3], units) for name, (_, v, units) in turned.items()}
+    files.write("moving.nc", moving | {"t": ("time y x", waves(2))})
     height = {"height": ("height", np.array([0.0, 500, 1000]), {"units": "m"})}
     files.write("tall.nc", place | height | {"t": ("member height lat lon", waves(5, 3))})
     lines = {"z": [0.0, 400, 800], "y": np.arange(8) * 70.0, "x": np.arange(8) * 65.0}
@@ -183,7 +203,7 @@ def walk():
     for user, line in LINES.items():
         for flag in flags_of(line.split()[0]):
             # The weighted methods share one reader, which Barnes walks for them.
-            if flag not in READER or user not in WEIGHTED[1:]:
+            if flag not in (*READER, "--unit", "--positive") or user not in WEIGHTED[1:]:
                 yield pytest.param(user, flag, id=f"{user}{flag}")
 
 
@@ -201,6 +221,17 @@ def test_a_flag_changes_the_result_or_is_refused(user, flag):
         line += " --resolution 3deg --neighbors 8"
     if flag == "--position-unit" and user in ANALYSES:
         line += " --length 500m"
+    if flag in ("--unit", "--positive"):
+        # They say what the numbers mean, which shows where something else states its own terms.
+        if flag == "--unit":
+            assert "directions" in refuse(*f"{line} --value bearing".split())
+            assert outcome(f"{line} --value bearing {flag} 1")
+        else:
+            said = [call(*f"{line} {flag} {way}".split())[2] for way in ("up", "down")]
+            assert ["--level" in text for text in said] == [False, True]
+            for made in Path().glob("out.*"):
+                made.unlink()
+        return
     if flag == "--member-axis":
         line = line.replace(",member=0", "")
         others = [f"{line} --select member=0 {flag} {value}"]

@@ -16,15 +16,19 @@ _NEWTON_STEPS = 8
 
 
 def along_line(
-    coordinate: Compact, axis: int, values: np.ndarray, degrees: bool = False
+    coordinate: Compact, axis: int, values: np.ndarray, degrees: bool = False, surface: bool = False
 ) -> np.ndarray:
-    """Locate values on a coordinate that varies along one axis; `degrees` are east. Collective."""
+    """Locate values on a coordinate that varies along one axis; `degrees` are east. Collective.
+
+    Below a `surface`, values go `onto_top_level`.
+    """
     grid = coordinate.grid
     line, own = np.full(grid.shape[axis], -np.inf), coordinate.values
     if own.size:
         line[grid.local_slices[axis]] = own.ravel()
     grid.comm.Allreduce(MPI.IN_PLACE, line, op=MPI.MAX)
     line = np.unwrap(line, period=360) if degrees else line
+    values = onto_top_level(line[:, None], values) if surface else values
     if len(line) == 1:
         return np.where(np.isclose(values, line[0], rtol=1e-6), 0.0, np.nan)
     if line[1] < line[0]:
@@ -40,6 +44,22 @@ def along_line(
         values = values - 360 * np.round((values - middle) / 360)
     inside = (values >= line[0] - _SLACK * steps[0]) & (values <= line[-1] + _SLACK * steps[-1])
     return np.where(inside, np.interp(values, line, np.arange(len(line))), np.nan)
+
+
+def onto_top_level(columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Move depths between 0 and the top of `(levels, n)` columns onto it, if that is a top layer.
+
+    An ocean model's first level is the middle of a layer that reaches the surface.
+    """
+    if len(columns) < 2:
+        return values
+    depths = np.nan_to_num(abs(columns), nan=np.inf)
+    top, below = np.where(depths[0] < depths[-1], columns[:2], columns[:-3:-1])
+    down = np.sign(below - top)
+    above = (
+        (down * values >= 0) & (down * values < down * top) & (abs(top) <= 1.5 * abs(below - top))
+    )
+    return np.where(above, top, values)
 
 
 def in_columns(columns: np.ndarray, values: np.ndarray) -> np.ndarray:

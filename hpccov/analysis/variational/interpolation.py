@@ -38,6 +38,8 @@ class Interpolation(Operator):
         True, or a radius, if the last two coordinates are latitude and longitude in degrees.
     mask
         True where the grid has data. Other corners are left out.
+    surface
+        True if the first axis is a depth. Points between 0 and the top level then take its value.
 
     Attributes
     ----------
@@ -53,6 +55,7 @@ class Interpolation(Operator):
         *,
         sphere: bool | float = False,
         mask: ArrayLike | None = None,
+        surface: bool = False,
     ) -> None:
         require_grid(grid)
         with together(grid.comm):
@@ -62,7 +65,7 @@ class Interpolation(Operator):
             blocks = _checked_coordinates(grid, coordinates, sphere)
             present = np.broadcast_to(grid.local_mask(mask), grid.local_shape)
         grid.require_same("`sphere` and `mask` being given", (sphere, mask is not None))
-        self._adopt(grid, _indices(grid, places, blocks, sphere), present)
+        self._adopt(grid, _indices(grid, places, blocks, sphere, surface), present)
 
     def _adopt(self, grid: Grid, indices: np.ndarray, present: np.ndarray) -> None:
         self.grid, self.codomain = grid, PointSpace(grid.comm, (len(indices),))
@@ -123,7 +126,9 @@ def _checked_coordinates(
     return blocks
 
 
-def _indices(grid: Grid, points: np.ndarray, blocks: list[np.ndarray], sphere: bool) -> np.ndarray:
+def _indices(
+    grid: Grid, points: np.ndarray, blocks: list[np.ndarray], sphere: bool, surface: bool
+) -> np.ndarray:
     """Return the fractional indices of points, found from the last axes to the first."""
     coordinates = [Compact.of(grid, block) for block in blocks]
     straight = [not any(np.delete(c.varies, axis)) for axis, c in enumerate(coordinates)]
@@ -144,7 +149,9 @@ def _indices(grid: Grid, points: np.ndarray, blocks: list[np.ndarray], sphere: b
             if sphere and axis == grid.ndim - 2 and grid.periodic[-1]:
                 values = _out_of_polar_caps(coordinate, values)
             degrees = sphere and axis == grid.ndim - 1
-            indices[:, axis] = locating.along_line(coordinate, axis, values, degrees)
+            indices[:, axis] = locating.along_line(
+                coordinate, axis, values, degrees, surface and axis == 0
+            )
             continue
         if any(coordinate.varies[:axis]):
             raise InputError(f"the coordinate of axis {axis} must not vary along an earlier axis")
@@ -152,7 +159,9 @@ def _indices(grid: Grid, points: np.ndarray, blocks: list[np.ndarray], sphere: b
         to_columns = Interpolation.__new__(Interpolation)
         to_columns._adopt(rest, indices[:, axis + 1 :], np.ones(rest.local_shape, bool))
         levels = _tail(coordinate.values, _last_axes(grid, grid.ndim - axis))
-        indices[:, axis] = locating.in_columns(to_columns._forward(levels), values)
+        columns = to_columns._forward(levels)
+        values = locating.onto_top_level(columns, values) if surface and axis == 0 else values
+        indices[:, axis] = locating.in_columns(columns, values)
     return indices
 
 

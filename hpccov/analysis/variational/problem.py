@@ -73,6 +73,7 @@ class Problem:
     `level_units`. `coordinates`, `background` and `present` are by local block. With no
     `background` the mean serves, and with no `errors` they are fitted. `covariance` is an
     operator or a GaussianModel, and `threshold` the gross-error check's, in standard deviations.
+    `surface` is that of `Interpolation`.
     """
 
     grid: Grid
@@ -88,6 +89,7 @@ class Problem:
     threshold: float
     iterations: int
     clock: Stopwatch
+    surface: bool = False
 
     def __post_init__(self) -> None:
         self.comm = comm = self.grid.comm
@@ -98,7 +100,12 @@ class Problem:
                 np.log(np.maximum(p, 1e-30)) for p in (points[:, 0], coordinates[0])
             )
         self._observe = Interpolation(
-            self.grid, points, coordinates, sphere=self.sphere, mask=self.present
+            self.grid,
+            points,
+            coordinates,
+            sphere=self.sphere,
+            mask=self.present,
+            surface=self.surface,
         )
         self.inside = self._whole(self._observe.inside)
         with together(comm):

@@ -32,7 +32,9 @@ _WEIGHTED = {
 }
 _VARIATIONAL = {
     "--background FILE": "the first guess and its grid (default: the mean)",
-    "--select DIM=INDEX,...": "one of its times or levels",
+    "--background-unit UNIT": "its unit, in place of the file's",
+    "--wind-frame earth|grid": "what an observed wind component is relative to",
+    "--background-wind-frame earth|grid": "what the background's is relative to",
     "--model FILE": "B, in TOML or saved (default: fitted to the observations)",
     "--std STD": "B's standard deviation (default: fitted, or the model's)",
     "--gross-error SIGMAS": "drop what misses its neighbours by more, or 'none' (default: 6)",

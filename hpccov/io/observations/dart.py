@@ -159,5 +159,5 @@ def _table(
         lambda row: f"observation {row + 1}",
         roles,
         members=[c for c in stored if c.name.startswith("prior ensemble member")],
-        good_qc=_GOOD_QC,
+        checks=[(roles["qc"], _GOOD_QC)] if flags else [],
     )

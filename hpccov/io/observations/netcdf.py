@@ -1,4 +1,4 @@
-"""Station netCDF (CF point, time-series and ragged layouts; ROMS) and IODA, as a table.
+"""Station netCDF (CF's sampling geometries, Argo, ROMS) and IODA, as a table.
 
 The rows are the elements of the value's variable. Every variable that varies along no other
 axis is a column, repeated as needed.
@@ -17,14 +17,13 @@ from hpccov.grid.axis_names import compass_of_units
 from hpccov.io.formats.source import open_source
 from hpccov.io.formats.variable import Variable
 from hpccov.io.observations import column_names as names
+from hpccov.io.observations.conventions import give_ioda_roles, give_station_roles
 from hpccov.io.observations.options import Request
 from hpccov.io.observations.table import ArrayColumn, Column, Table, index_of
 from hpccov.io.observations.text.encoding import require_room
 
-_IODA_MEMBER_GROUP = re.compile(r"hofx\d*_\d+|hofx\d+", re.IGNORECASE)
-
 Index = dict[str, np.ndarray]
-"""For each dimension, where along it each row lies."""
+"""For each dimension, where along it each row lies; -1 in room that no station has taken."""
 Links = dict[str, tuple[str, np.ndarray]]
 """CF's ragged arrays: for a dimension, its owners' dimension and each element's owner."""
 VariableReader = Callable[[Variable], np.ndarray]
@@ -34,9 +33,13 @@ def read_netcdf(path: str, request: Request) -> Table:
     with open_source(path) as source:
 
         def read(variable: Variable) -> np.ndarray:
-            return _decode_variable(variable, source.stored(variable.name))
+            # Longitudes from 0 to 360 often come with a valid range of ±180.
+            name = "/".join(reversed(variable.name.split("@")))
+            east = names.is_called(names.LONGITUDE, name, _standard_name(variable))
+            limits = not (east or name == request.lon)
+            return _decode_variable(variable, source.stored(variable.name), limits)
 
-        variables = _regular(source.variables)
+        variables = _mark_letters(_regular(source.variables))
         stations = _station_dimensions(path, variables, request)
         links = _ragged_links(path, variables, read)
         value = _value_name(path, variables, stations, links, request)
@@ -65,7 +68,12 @@ def read_netcdf(path: str, request: Request) -> Table:
     table.roles["value"], table.members = columns[value], members
     table.extra_axes = [columns[axis] for axis in extra]
     if value.startswith("ObsValue/"):
-        _give_ioda_roles(table, columns, value.removeprefix("ObsValue/"))
+        give_ioda_roles(table, columns, value.removeprefix("ObsValue/"))
+    else:
+        give_station_roles(table, columns, variables[value])
+    spare = np.flatnonzero(np.any([along < 0 for along in index.values()], axis=0))
+    if stray := np.count_nonzero(~np.isnan(columns[value].numbers(spare))):
+        table.warnings.append(f"{stray} values belong to no station: is the ragged array whole?")
     return table
 
 
@@ -78,6 +86,17 @@ def _regular(stored: dict[str, Variable]) -> dict[str, Variable]:
     if all(own) and len({v.shape for v in vectors.values()}) < len(vectors) - 1:
         return variables | {n: replace(v, dims=(f"dim{v.shape[0]}",)) for n, v in vectors.items()}
     return variables
+
+
+def _mark_letters(variables: dict[str, Variable]) -> dict[str, Variable]:
+    """Give the type U1 to characters that are a cell each, as Argo's flags are, and no string."""
+    counted = {
+        dim for variable in variables.values() if variable.is_numeric for dim in variable.dims
+    }
+    return {
+        name: replace(v, dtype=np.dtype("U1")) if v.dtype == "S1" and set(v.dims) <= counted else v
+        for name, v in variables.items()
+    }
 
 
 def _standard_name(variable: Variable) -> str:
@@ -117,9 +136,15 @@ def _ragged_links(path: str, variables: dict[str, Variable], read: VariableReade
             continue
         require_room(path, 8 * (variable.shape[0] + sizes[samples or owners]))
         numbers = np.ma.filled(read(variable), 0 if samples else -1).astype(np.int64)
-        if samples and numbers.min(initial=0) >= 0 and numbers.sum() == sizes[samples]:
-            links[samples] = variable.dims[0], np.repeat(np.arange(len(numbers)), numbers)
-        elif owners and np.all((numbers >= 0) & (numbers < sizes[owners])):
+        # CF lets a file keep room for samples that are still to come.
+        if (
+            samples
+            and numbers.min(initial=0) >= 0
+            and (spare := sizes[samples] - numbers.sum()) >= 0
+        ):
+            owned = np.repeat(np.arange(len(numbers)), numbers)
+            links[samples] = variable.dims[0], np.r_[owned, np.full(spare, -1)]
+        elif owners and np.all((numbers >= -1) & (numbers < sizes[owners])):
             links[variable.dims[0]] = owners, numbers
         else:
             raise InputError(f"{path}: the ragged array {name} does not fit {samples or owners}")
@@ -138,7 +163,8 @@ def _row_index(axes: tuple[str, ...], shape: tuple[int, ...], links: Links) -> I
     index = dict(zip(axes, np.indices(shape).reshape(len(shape), -1), strict=True))
     for axis in _reachable(axes, links):
         if axis in links:
-            index.setdefault(links[axis][0], links[axis][1][index[axis]])
+            owners = np.where(index[axis] < 0, -1, links[axis][1][index[axis]])
+            index.setdefault(links[axis][0], owners)
     return index
 
 
@@ -191,16 +217,19 @@ def _value_name(
     return choices[0]
 
 
-def _decode_variable(variable: Variable, data: np.ndarray) -> np.ndarray:
+def _decode_variable(variable: Variable, data: np.ndarray, limits: bool) -> np.ndarray:
     """Return strings as objects, and numbers unpacked, with the missing ones masked."""
     if data.dtype.kind not in "iuf":
-        if data.dtype == "S1" and data.ndim:
+        if variable.dtype == "U1" and np.all(np.isin(data, [b"", b" "]) | np.char.isdigit(data)):
+            digits = np.char.isdigit(data)
+            return np.ma.MaskedArray(np.where(digits, data, b"0").astype(np.int8), ~digits)
+        if variable.dtype == "S1" and data.ndim:
             data = np.ascontiguousarray(data).view(f"S{max(data.shape[-1], 1)}")[..., 0]
         cells = (c.decode(errors="replace") if isinstance(c, bytes) else str(c) for c in data.flat)
         fill = variable.text("_fillvalue")
         cleaned = ["" if cell == fill else cell.replace("\0", "").strip() for cell in cells]
         return np.array(cleaned, dtype=object).reshape(data.shape)
-    values = variable.decode(data, np.float64)
+    values = variable.decode(data, np.float64, limits)
     packed = {"scale_factor", "add_offset", "_Unsigned"} & set(variable.attrs)
     # The stored type is kept, so that a table written back shows no more digits than it had.
     # IODA fills with nearly the largest float32, and does not always say so.
@@ -210,7 +239,14 @@ def _decode_variable(variable: Variable, data: np.ndarray) -> np.ndarray:
 def _by_row(data: np.ndarray, axes: tuple[str, ...], index: Index) -> Callable[[], np.ndarray]:
     if not axes:
         return lambda: data.reshape(1).repeat(len(next(iter(index.values()))))
-    return lambda: data[tuple(index[axis] for axis in axes)]
+
+    def load() -> np.ndarray:
+        cells = data[tuple(index[axis] for axis in axes)]
+        if (spare := np.any([index[axis] < 0 for axis in axes], axis=0)).any():
+            cells[spare] = "" if cells.dtype == object else np.ma.masked
+        return cells
+
+    return load
 
 
 def _column(name: str, variable: Variable, data: np.ndarray, index: Index) -> Column:
@@ -225,6 +261,9 @@ def _column(name: str, variable: Variable, data: np.ndarray, index: Index) -> Co
         dict(zip(codes.tolist(), meanings, strict=True)) if labelled else None,
     )
     column.is_variance = "variance" in variable.text("long_name").lower()
+    column.dims, column.calendar = _data_dimensions(variable), variable.text("calendar").lower()
+    # ROMS says which way is negative.
+    column.positive = "up" if "down" in variable.text("negative") else variable.text("positive")
     return column
 
 
@@ -242,28 +281,8 @@ def _ensemble_name(variables: dict[str, Variable], axes: tuple[str, ...], reques
 def _members(variable: Variable, read: VariableReader, index: Index) -> list[Column]:
     axes = tuple(axis for axis in variable.dims if axis in index)
     along = next(at for at, axis in enumerate(variable.dims) if axis not in index)
-    name, data = variable.name, read(variable)
+    name, data, units = variable.name, read(variable), variable.text("units")
     return [
-        ArrayColumn(f"{name}_{member + 1}", _by_row(data.take(member, along), axes, index))
+        ArrayColumn(f"{name}_{member + 1}", _by_row(data.take(member, along), axes, index), units)
         for member in range(variable.shape[along])
     ]
-
-
-def _give_ioda_roles(table: Table, columns: dict[str, Column], variable: str) -> None:
-    table.format = "IODA"
-    groups = {
-        name.partition("/")[0]: column
-        for name, column in columns.items()
-        if name.partition("/")[2] == variable
-    }
-    for role, group in (("error", "ObsError"), ("type", "ObsType")):
-        if group in groups:
-            table.roles[role] = groups[group]
-    # JEDI passes only 0; before it has run, NCEP's marks up to 3 are the usable ones.
-    for group, good in (("PreQC", (0, 1, 2, 3)), ("EffectiveQC", (0,))):
-        if group in groups:
-            table.roles["qc"], table.good_qc = groups[group], good
-    numbered = sorted(filter(_IODA_MEMBER_GROUP.fullmatch, groups), key=lambda g: (len(g), g))
-    # hofx0_N are the members before the analysis, and hofx1_N those after it.
-    priors = [group for group in numbered if group.startswith("hofx0_")] or numbered
-    table.members = table.members or [groups[group] for group in priors]

@@ -39,16 +39,21 @@ def open_observations(
     lat, lon
         The columns of the position in degrees, if their names are unusual.
     coordinates, position_unit
-        The columns of a planar position, x first, and their unit, such as "km".
+        The columns of a planar position, x first, and their unit, such as "km". Of latitude and
+        longitude, the unit is "deg" or "rad".
+    unit
+        The unit of the values, in place of what the file says.
     type
         Use only these types of observation.
     level, vertical
         Use only these levels: "500hPa", a range "400hPa:600hPa", or numbers in the file's unit.
         `vertical` names their column.
+    level_unit, positive
+        The unit of the levels, and whether they count "up" or "down", in place of the file's word.
     where
         Use only rows that meet conditions: "height<800", a list of such, or {"hour": 12}.
     qc
-        The quality flags to accept, or "all". By default, DART's and IODA's good ones.
+        The quality flags to accept, or "all". By default, those that the format calls good.
     missing
         The codes for a missing value, or "none". By default, the evident ones.
     encoding, decimal

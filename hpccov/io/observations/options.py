@@ -10,6 +10,7 @@ import numpy as np
 from hpccov.errors import InputError, one_of
 from hpccov.io.observations import column_names as names
 from hpccov.units import metres_in, suggestion
+from hpccov.value_units import quantity_of
 
 _DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 _LISTS = ("columns", "coordinates", "missing")
@@ -25,7 +26,10 @@ class Request:
     lon: str | None = None
     coordinates: tuple[str, ...] | None = None
     position_unit: str | None = None
+    unit: str | None = None
     vertical: str | None = None
+    level_unit: str | None = None
+    positive: str | None = None
     type: str | None = None
     level: str | None = None
     where: tuple[str, ...] = ()
@@ -45,8 +49,10 @@ class Request:
             raise InputError("give `error` or `error_variance`, not both")
         if self.coordinates and (self.lat or self.lon):
             raise InputError("give `coordinates`, or `lat` and `lon`, not both")
-        if self.position_unit and not metres_in(self.position_unit):
-            raise InputError(f"`position_unit` takes m, km or the like, not {self.position_unit}")
+        if (unit := self.position_unit) and quantity_of(unit) != "angle" and not metres_in(unit):
+            raise InputError(f"`position_unit` takes deg, rad, m, km or the like, not {unit}")
+        if self.positive:
+            one_of("`positive`", self.positive, ("up", "down"))
 
     def position_choices(self) -> list[list[tuple[str | None, re.Pattern[str], str]]]:
         """Return the ways to a position, best first.

@@ -1,7 +1,6 @@
 """From any file of observations to the usable ones, with an account of the rest."""
 
 import os
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,9 +11,9 @@ from numpy.typing import ArrayLike
 from hpccov.errors import InputError
 from hpccov.io.formats.source import file_format
 from hpccov.io.observations import column_names as names
-from hpccov.io.observations import roles, selection
+from hpccov.io.observations import levels, mixtures, positions, roles, selection
 from hpccov.io.observations.csv_writer import write_table
-from hpccov.io.observations.dart import VERTICAL_UNITS, is_dart, read_dart
+from hpccov.io.observations.dart import is_dart, read_dart
 from hpccov.io.observations.frame import read_frame
 from hpccov.io.observations.netcdf import read_netcdf
 from hpccov.io.observations.options import Request
@@ -22,14 +21,12 @@ from hpccov.io.observations.row_filter import Sieve
 from hpccov.io.observations.table import Column, Table
 from hpccov.io.observations.text.encoding import read_text
 from hpccov.io.observations.text.reader import read_text_table
-from hpccov.points.stations import distinct_sites
-from hpccov.units import kind_of, metres_in
+from hpccov.units import kind_of
+from hpccov.value_units import quantity_of
 
-# Ocean models count longitude on past 360°.
-_LONGITUDES = (-360.0, 540.0)
+_ALL_FLAGS = ' (`qc="all"` keeps those)'
 _SPELLED = ("text", "columns")
 """The formats whose cells may be text that stands for numbers."""
-_SOUTH_OR_WEST = re.compile(r"(deg(rees?)?|°)?+[_ .]*(s|south|w|west)", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,8 +40,8 @@ class Observations:
     positions, position_names, geographic, unit_metres
         (n, d): latitude and longitude in degrees if `geographic`, and otherwise planar
         coordinates in array order, with `unit_metres` metres in their unit where that is known.
-    vertical, vertical_name, vertical_units
-        The levels, (n,), if there is a column of them.
+    vertical, vertical_name, vertical_units, positive
+        The levels, (n,), if there is a column of them; they count "up" or "down", if that is known.
     errors, members
         Standard deviations, (n,), and an ensemble, (members, n), in the values' unit, if asked for.
     rows
@@ -65,6 +62,9 @@ class Observations:
     vertical: np.ndarray | None = None
     vertical_name: str = ""
     vertical_units: str = ""
+    positive: str = ""
+    standard_name: str = ""
+    chose_levels: bool = False
     warnings: list[str] = field(default_factory=list)
     account: dict[str, Any] = field(default_factory=dict)
     table: Table | None = None
@@ -77,6 +77,24 @@ class Observations:
     def files(self) -> list[str]:
         """The file that was read, if there was one."""
         return [] if self.account["format"] == "columns" else [self.path]
+
+    @property
+    def short_name(self) -> str:
+        """The name without its unit or its group."""
+        grouped = self.account["format"] not in _SPELLED
+        return names.strip_unit(self.name.rpartition("/")[2] if grouped else self.name)
+
+    def keep_rows(self, wanted: np.ndarray) -> "Observations":
+        """Return the `wanted` observations, with the others counted as not chosen."""
+        if wanted.all():
+            return self
+        left_out = dict(self.account["left_out"])
+        left_out["not_chosen"] = left_out.get("not_chosen", 0) + int(np.sum(~wanted))
+        account = self.account | {"observations": int(wanted.sum()), "left_out": left_out}
+        arrays = ("values", "rows", "errors", "members", "vertical")
+        held = {name: getattr(self, name) for name in arrays}
+        cut: Any = {name: array[..., wanted] for name, array in held.items() if array is not None}
+        return replace(self, positions=self.positions[wanted], account=account, **cut)
 
     def summary(self) -> dict[str, Any]:
         """Return the counts of rows read, used and left out, ready for JSON."""
@@ -98,20 +116,28 @@ def read_observations(source: Any, request: Request | None = None) -> Observatio
     vertical = roles.vertical_column(table, request, value)
     if value in axes:
         raise InputError(f"{value.name!r} in {table.path} cannot be both position and value")
-    if geographic and request.position_unit:
-        raise InputError(f"`position_unit` is for planar positions, and {table.path} has angles")
+    if (unit := request.position_unit) and geographic != (quantity_of(unit) == "angle"):
+        held = "angles, in deg or rad" if geographic else "planar positions"
+        raise InputError(f"`position_unit` cannot be {unit}: {table.path} has {held}")
+    if vertical is None and (request.level_unit or request.positive):
+        keyword = "`level_unit`" if request.level_unit else "`positive`"
+        raise InputError(f"{keyword}: name the column of levels in {table.path} with `vertical`")
 
     sieve = Sieve(table, request)
     kind = _choose_rows(sieve, value, vertical)
-    _keep_placed(sieve, axes, geographic)
+    positions.keep_placed(sieve, axes, geographic)
     sieve.keep_present("values", [value], "missing_value")
     _keep_good_quality(sieve)
     if request.needs_members:
-        members = roles.member_columns(table, request)
-        sieve.keep_present("members", [m for m in members if m is not value], "missing_member")
+        members = [m for m in roles.member_columns(table, request) if m is not value]
+        sieve.keep_present("members", members, "missing_member")
+        for cells, member in zip(sieve.arrays["members"], members, strict=True):
+            cells[:] = sieve.conversion(member, value)(cells)
     if request.needs_errors:
         _keep_with_errors(sieve, value)
-    _refuse_mixtures(sieve, value, kind)
+    mixtures.refuse_mixtures(sieve, value, kind, vertical)
+    units = mixtures.read_unit_column(sieve, value)
+    mixtures.warn_of_times(sieve, value)
 
     name = value.name.removeprefix("ObsValue/")
     if kind and value.is_called(names.GENERIC_VALUE) | (table.format == "DART"):
@@ -120,16 +146,17 @@ def read_observations(source: Any, request: Request | None = None) -> Observatio
     found = Observations(
         table.path,
         name,
-        value.units,
+        request.unit or value.units or units,
         np.ascontiguousarray(sieve.arrays["positions"].T),
         tuple(axis.name for axis in axes),
         geographic,
-        None if geographic else _unit_metres(axes, request),
+        None if geographic else positions.planar_metres(axes, request),
         sieve.arrays["values"][0],
         sieve.rows,
         errors=sieve.arrays.get("errors"),
         members=sieve.arrays.get("members"),
-        warnings=_few(list(table.warnings)),
+        standard_name=value.standard_name,
+        warnings=_few(sieve.warnings),
         account={"format": table.format, "value": name, **sieve.account()},
         table=table,
         request=request,
@@ -175,64 +202,33 @@ def _choose_rows(sieve: Sieve, value: Column, vertical: Column | None) -> Column
             )
         sieve.choose(selection.rows_equal(table, kind, sieve.rows, request.type), "`type`", kind)
     for condition in request.where:
-        keep, column = selection.rows_where(table, sieve.rows, condition)
+        keep, column = selection.rows_where(table, sieve.rows, condition, sieve.numbers)
         sieve.choose(keep, f'`where="{condition}"`', column)
     if request.level:
         if vertical is None:
             raise InputError(f"`level`: name the column of levels in {table.path} with `vertical`")
-        keep = np.zeros(len(sieve.rows), dtype=bool)
-        levels, groups = _levels(sieve, vertical)
-        failures = []
-        for units, group in groups.items():
-            try:
-                keep[group] = selection.rows_at_level(levels[group], units, request.level)
-            except InputError as failure:
-                failures.append(failure)
-        if len(failures) == len(groups):
-            raise failures[0]
-        sieve.choose(keep, f'`level="{request.level}"`', vertical)
+        levels.choose_levels(sieve, vertical, request.level)
     return kind
-
-
-def _levels(sieve: Sieve, vertical: Column) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Return the levels, and which are in each unit: DART gives each row its own."""
-    levels = sieve.numbers(vertical)
-    if vertical is sieve.table.roles.get("vertical"):
-        kinds = sieve.table.roles["vertical_kind"].numbers(sieve.rows)
-        units = np.array([VERTICAL_UNITS.get(kind, "") for kind in kinds.tolist()])
-        return levels, {str(unit): units == unit for unit in np.unique(units)}
-    return levels, {selection.level_units(vertical, levels): np.ones(len(levels), dtype=bool)}
-
-
-def _keep_placed(sieve: Sieve, axes: list[Column], geographic: bool) -> None:
-    kinds = ("NS", "EW") if geographic else ("xy",) * len(axes)
-    positions = np.array([sieve.numbers(*pair) for pair in zip(axes, kinds, strict=True)])
-    good = np.isfinite(positions).all(axis=0)
-    if geographic:
-        positions[[axis.units.lower().startswith("rad") for axis in axes]] *= 180 / np.pi
-        positions[[bool(_SOUTH_OR_WEST.fullmatch(axis.units)) for axis in axes]] *= -1
-        lat, lon = abs(positions)
-        swapped = np.count_nonzero((lat > 90) & (lat <= 360) & (lat != 99) & (lat != 99.9))
-        if swapped > max(3, good.sum() / 5) and np.all(lon[good & (lon < 999)] <= 90):
-            raise InputError(
-                f"{sieve.table.path}: {swapped} latitudes in {axes[0].name!r} lie beyond 90° and "
-                f"no longitude in {axes[1].name!r} does: are the two columns swapped?"
-            )
-        good &= (lat <= 90) & (positions[1] >= _LONGITUDES[0]) & (positions[1] <= _LONGITUDES[1])
-    sieve.arrays["positions"] = positions
-    sieve.keep(good, "bad_position")
 
 
 def _keep_good_quality(sieve: Sieve) -> None:
     table, wanted = sieve.table, sieve.request.qc
-    if wanted is None and table.good_qc:
-        flags = table.numbers(table.roles["qc"], sieve.rows)
-        sieve.keep(np.isin(flags, table.good_qc) | np.isnan(flags), "failed_qc")
-    elif wanted is not None and wanted.lower() != "all":
-        column = table.roles.get("qc") or table.usual(names.QC, "`where`")
-        if column is None:
+    if wanted is None:
+        for column, good in table.checks:
+            flags = table.numbers(column, sieve.rows)
+            sieve.keep(np.isin(flags, good) | np.isnan(flags), "failed_qc", _ALL_FLAGS)
+        own = table.roles.get("qc")
+        unread = own and not table.checks and own not in sieve.chosen_by
+        if own and unread and len(set(selection.labels(own, sieve.rows))) > 1:
+            sieve.warnings.append(
+                f"rows are used whatever their {own.name}: `qc` chooses from "
+                + selection.census(own, sieve.rows)
+            )
+    elif wanted.lower() != "all":
+        marks = table.roles.get("qc") or table.usual(names.QC, "`where`")
+        if marks is None:
             raise InputError(f'`qc`: {table.path} has no quality flags; use `where="NAME=VALUE"`')
-        sieve.keep(selection.rows_equal(table, column, sieve.rows, wanted), "failed_qc")
+        sieve.keep(selection.rows_equal(table, marks, sieve.rows, wanted), "failed_qc", _ALL_FLAGS)
 
 
 def _keep_with_errors(sieve: Sieve, value: Column) -> None:
@@ -243,73 +239,59 @@ def _keep_with_errors(sieve: Sieve, value: Column) -> None:
         column, squared = roles.error_column(sieve.table, request, value)
         if column is None:
             return
-        errors = sieve.numbers(column)
+        errors = sieve.numbers(column) * (1 if squared else sieve.conversion(column, value).scale)
         if np.isnan(errors).all() and not (request.error or request.error_variance):
             return
     else:
         if not 0 < given < np.inf:
             raise InputError(f"the observation error must be positive, not {given:g}")
-        errors = np.full(len(sieve.rows), given)
+        errors, column = np.full(len(sieve.rows), given), None
     sieve.arrays["errors"] = np.sqrt(abs(errors)) if squared else errors
-    sieve.keep(errors > 0, "bad_error")
-
-
-def _refuse_mixtures(sieve: Sieve, value: Column, kind: Column | None) -> None:
-    """Temperatures with winds, or one time with another, make no field unless asked for."""
-    table, request = sieve.table, sieve.request
-    one_column_for_all = table.format == "DART" or value.is_called(names.GENERIC_VALUE)
-    suspects = {axis: f'`where="{axis.name}=VALUE"`' for axis in table.extra_axes}
-    if kind and one_column_for_all and not request.type:
-        suspects[kind] = "`type`"
-    for column, keyword in suspects.items():
-        if column not in sieve.chosen_by and len(set(selection.labels(column, sieve.rows))) > 1:
-            raise InputError(
-                f"{table.path} holds {value.name} for more than one {column.name}: choose with "
-                f"{keyword} from {selection.census(column, sieve.rows)}"
-            )
+    states = {"0": errors == 0, "negative": errors < 0, "missing": np.isnan(errors)}
+    held = " or ".join(state for state, rows in states.items() if rows.any())
+    hint = f". The errors in {column and column.name} are {held}: give a number with `error`"
+    sieve.keep(errors > 0, "bad_error", hint)
 
 
 def _with_levels(found: Observations, sieve: Sieve, vertical: Column) -> Observations:
+    request = sieve.request
     try:
-        levels, groups = _levels(sieve, vertical)
+        read = levels.read_levels(sieve, vertical)
     except InputError:
-        if sieve.request.vertical:
+        if request.vertical:
             raise
         return found  # A column that nobody asked for is no reason to stop.
-    if len(groups) == 1:
-        units = next(iter(groups))
-        found = replace(found, vertical=levels, vertical_name=vertical.name, vertical_units=units)
-    request = sieve.request
-    if not (
-        request.level or request.vertical or request.uses_levels or vertical in sieve.chosen_by
-    ):
-        _warn_of_profiles(found, vertical.name, levels)
+    if len(read.by_unit) == 1:
+        words = f"{vertical.name} {vertical.standard_name}"
+        found = replace(
+            found,
+            vertical=read.numbers,
+            vertical_name=vertical.name,
+            chose_levels=vertical in sieve.chosen_by,
+            vertical_units=next(iter(read.by_unit)),
+            positive=levels.find_direction(
+                request.positive or vertical.positive, words, read.numbers
+            ),
+        )
+    chosen = request.level or request.vertical or request.uses_levels or vertical in sieve.chosen_by
+    if not chosen and (warning := describe_pooling(found, vertical.name, read.numbers)):
+        found.warnings.append(warning)
     return found
 
 
-def _warn_of_profiles(found: Observations, name: str, levels: np.ndarray) -> None:
-    """Levels may differ from place to place because the ground does, which needs no warning."""
-    low, high = np.fmin.reduce(levels), np.fmax.reduce(levels)
-    if not low < high:
-        return
-    sites = distinct_sites(found.positions, found.geographic)[1]
-    order = np.argsort(sites, kind="stable")
-    stacked = np.mean((np.diff(sites[order]) == 0) & (abs(np.diff(levels[order])) > 0)) > 0.1
+def describe_pooling(found: Observations, name: str, numbers: np.ndarray) -> str:
+    """Return a warning if the levels, `numbers`, differ by more than the ground does, or ""."""
+    low, high = np.fmin.reduce(numbers), np.fmax.reduce(numbers)
     aloft = kind_of(found.vertical_units) == "pressure" and high > 2 * low
-    if stacked or aloft or "depth" in name.lower():
-        found.warnings.append(
-            f"the rows differ in {name} ({low:g} to {high:g}), and all are used; "
+    deep = "depth" in name.lower() or found.positive == "down"
+    if low < high and (
+        aloft or deep or levels.are_profiles(found.positions, found.geographic, numbers)
+    ):
+        return (
+            f"the rows differ in {name} ({low:.5g} to {high:.5g}), and all are used; "
             "`level` chooses a level or a range"
         )
-
-
-def _unit_metres(axes: list[Column], request: Request) -> float | None:
-    units = {request.position_unit} if request.position_unit else {axis.units for axis in axes}
-    factors = {metres_in(unit) for unit in units if unit}
-    if len(factors) > 1:
-        stated = names.list_items(f"{axis.name} in {axis.units or 'no unit'}" for axis in axes)
-        raise InputError(f"the coordinates differ in unit ({stated}): choose with `coordinates`")
-    return factors.pop() if factors else None
+    return ""
 
 
 def _few(warnings: list[str]) -> list[str]:

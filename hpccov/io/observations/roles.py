@@ -4,6 +4,7 @@ from fnmatch import fnmatchcase
 
 from hpccov.errors import InputError
 from hpccov.io.observations import column_names as names
+from hpccov.io.observations.levels import holds_levels
 from hpccov.io.observations.options import Request
 from hpccov.io.observations.table import Column, Table
 
@@ -51,8 +52,10 @@ def value_column(table: Table, request: Request, positions: list[Column]) -> Col
 def vertical_column(table: Table, request: Request, value: Column) -> Column | None:
     if request.vertical:
         return table.named(request.vertical, "`vertical`")
-    usual = (c for name in names.VERTICAL for c in table.columns if c.is_called(name))
-    found = (column for column in usual if column is not value and column.is_numeric())
+    # An axis with no variable only counts, whatever it is called.
+    others = [c for c in table.columns if c is not value and (c.dims or c not in table.extra_axes)]
+    usual = [c for name in names.VERTICAL for c in others if c.is_called(name)]
+    found = (c for c in (*usual, *(c for c in others if c.positive)) if holds_levels(c))
     return table.roles.get("vertical") or next(found, None)
 
 

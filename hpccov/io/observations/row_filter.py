@@ -9,6 +9,7 @@ from hpccov.errors import InputError
 from hpccov.io.observations import selection
 from hpccov.io.observations.options import Request
 from hpccov.io.observations.table import Column, Table
+from hpccov.value_units import Conversion, find_conversion, is_known
 
 _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999)
 _LARGE = (999999.9, 9999999, 99999999, 999999999, 888888, 32767, 32768, 65535, 2147483647)
@@ -24,6 +25,8 @@ class Sieve:
         self.rows = np.arange(table.size)
         self.arrays: dict[str, np.ndarray] = {}
         self.chosen_by: list[Column] = []
+        self.warnings = list(table.warnings)
+        self._converted: list[str] = []
         self._left_out: Counter[str] = Counter()
         self._codes: set[float] = set()
 
@@ -40,13 +43,22 @@ class Sieve:
         self._codes.update(np.unique(numbers[coded])[:10].tolist())
         return np.where(coded, np.nan, numbers)
 
-    def keep(self, good: np.ndarray, reason: str) -> None:
+    def conversion(self, column: Column, value: Column) -> Conversion:
+        """Return what takes errors or members into the unit of the `value`, if both state one."""
+        # An error in % is a share of the value, and says nothing of its unit.
+        known = is_known(column.units) and is_known(value.units) and column.units not in ("%", "1")
+        found = find_conversion(column.units, value.units) if known else None
+        if found and found.changes and len(self._converted) < 3:
+            self._converted.append(f"{column.name} from {column.units} to {value.units}")
+        return found or Conversion()
+
+    def keep(self, good: np.ndarray, reason: str, hint: str = "") -> None:
+        """Leave out the other rows. `hint` ends the complaint if none is left."""
         if good.all():
             return
         self._left_out[reason] += int(np.count_nonzero(~good))
         if not good.any():
             counts = (f"{n} {why.replace('_', ' ')}" for why, n in self._left_out.items())
-            hint = ' (`qc="all"` keeps those)' if reason == "failed_qc" else ""
             raise InputError(
                 f"none of the {self.table.size} rows of {self.table.path} can be used: "
                 f"{', '.join(counts)}{hint}"
@@ -72,7 +84,8 @@ class Sieve:
     def account(self) -> dict[str, Any]:
         counts = {"rows": self.table.size, "observations": len(self.rows)}
         codes = {"missing_codes": sorted(self._codes)} if self._codes else {}
-        return counts | {"left_out": dict(self._left_out)} | codes
+        converted = {"converted_columns": self._converted} if self._converted else {}
+        return counts | {"left_out": dict(self._left_out)} | codes | converted
 
 
 def evident_codes(numbers: np.ndarray) -> np.ndarray:

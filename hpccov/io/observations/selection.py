@@ -3,11 +3,13 @@
 import operator
 import re
 from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
 
 from hpccov.errors import InputError
 from hpccov.io.observations import column_names as names
+from hpccov.io.observations import times
 from hpccov.io.observations.table import ArrayColumn, Column, Table
 from hpccov.units import conversion_factor
 
@@ -29,6 +31,10 @@ def labels(column: Column, rows: np.ndarray) -> list[str]:
 
 def census(column: Column, rows: np.ndarray) -> str:
     counts = Counter(labels(column, rows)).most_common()
+    # A double's seventeen digits say no more than seven.
+    counts = [
+        (re.sub(r"^-?\d{1,6}\.\d{7,}$", lambda m: f"{float(m[0]):.7g}", t), n) for t, n in counts
+    ]
     return names.list_items((f"{label or 'none'} ({count})" for label, count in counts), 20)
 
 
@@ -47,26 +53,44 @@ def rows_equal(table: Table, column: Column, rows: np.ndarray, wanted: str) -> n
     return keep
 
 
-def rows_where(table: Table, rows: np.ndarray, condition: str) -> tuple[np.ndarray, Column]:
-    """Which of `rows` meet a condition such as "hour=12", and the column that it names."""
+def rows_where(
+    table: Table, rows: np.ndarray, condition: str, measured: Callable[[Column], np.ndarray]
+) -> tuple[np.ndarray, Column]:
+    """Which of `rows` meet a condition such as "hour=12", and the column that it names.
+
+    `measured` gives a column's numbers at those rows, with NaN for the codes of missing ones.
+    """
     parts = _CONDITION.fullmatch(condition.strip())
     if not parts:
         raise InputError(
             f"`where=\"{condition}\"`: write a condition such as hour=12 or 'height<800'"
         )
     column, relation, wanted = table.named(parts[1], "`where`"), parts[2], parts[3]
+    is_date = re.match(r"\d{4}-\d\d", wanted) is not None
+    stamps = (
+        times.spell_times(column, measured(column)) if is_date and column.is_numeric() else None
+    )
     if relation not in _ORDERINGS:
-        return rows_equal(table, column, rows, wanted) != (relation == "!="), column
+        keep = rows_equal(table, column, rows, wanted)
+        if is_date and times.is_time(column):
+            cells = column.texts()[rows] if stamps is None else stamps
+            for date in wanted.split(","):
+                keep |= _cut_times(cells, date.strip()) == date.strip().replace(" ", "T")
+        return keep != (relation == "!="), column
     bound = as_number(wanted)
     if column.is_numeric() and bound is not None:
-        return _ORDERINGS[relation](table.numbers(column, rows), bound), column
+        return _ORDERINGS[relation](measured(column), bound), column
     # Times written year first sort as text.
-    if not re.match(r"\d{4}-\d\d", wanted) or column.is_numeric():
+    if not is_date or (column.is_numeric() and stamps is None):
         raise InputError(f'`where="{condition}"`: {relation} compares numbers, or year-first times')
-    times = np.array([cell.replace(" ", "T")[: len(wanted)] for cell in column.texts()[rows]])
-    if not all(re.match(r"\d{4}-\d\d|$", time) for time in set(times)):
+    cut = _cut_times(column.texts()[rows] if stamps is None else stamps, wanted)
+    if not all(re.match(r"\d{4}-\d\d|$", time) for time in set(cut)):
         raise InputError(f'`where="{condition}"`: {column.name} does not hold year-first times')
-    return _ORDERINGS[relation](times, wanted.replace(" ", "T")) & (times != ""), column
+    return _ORDERINGS[relation](cut, wanted.replace(" ", "T")) & (cut != ""), column
+
+
+def _cut_times(cells: np.ndarray, like: str) -> np.ndarray:
+    return np.array([cell.replace(" ", "T")[: len(like)] for cell in cells.tolist()])
 
 
 def rows_at_level(levels: np.ndarray, units: str, wanted: str) -> np.ndarray:
@@ -99,7 +123,7 @@ def _factor(unit: str, column_units: str, wanted: str) -> float:
         return factor
     held = f"are in {column_units}" if column_units else "state no unit"
     raise InputError(
-        f'`level="{wanted}"`: the levels {held}, so give the number as the file has it'
+        f'`level="{wanted}"`: the levels {held}, so give a bare number, or `level_unit`'
     )
 
 

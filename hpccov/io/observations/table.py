@@ -31,6 +31,9 @@ class Column(ABC):
         self.units = units
         self.standard_name = standard_name
         self.is_variance = False
+        # What only netCDF says: the axes that it varies along, and two of CF's attributes.
+        self.dims: tuple[str, ...] = ()
+        self.positive = self.calendar = ""
 
     def is_called(self, usual: re.Pattern[str]) -> bool:
         return names.is_called(usual, self.name, self.standard_name)
@@ -107,7 +110,8 @@ class Table:
     place: Callable[[int], str]
     roles: dict[str, Column] = field(default_factory=dict)
     members: list[Column] = field(default_factory=list)
-    good_qc: tuple[int, ...] | None = None
+    # The columns of quality flags that a row must pass, each with its good flags.
+    checks: list[tuple[Column, tuple[int, ...]]] = field(default_factory=list)
     # Columns that index an axis of the value other than the stations', such as time.
     extra_axes: list[Column] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

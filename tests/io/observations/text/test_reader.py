@@ -179,13 +179,14 @@ SOUNDINGS = "lat,lon,pressure,T,time,sigma,m1,m2\n" + "".join(
 )
 def test_choosing_rows(tmp_path, flags, rows):
     found = read(tmp_path, SOUNDINGS, value="t", **flags)
-    assert found.rows.tolist() == rows and not found.warnings
+    assert found.rows.tolist() == rows
+    assert not [warning for warning in found.warnings if "`level`" in warning]
     assert found.summary()["left_out"] == {"not_chosen": 6 - len(rows)}
 
 
 def test_levels_errors_and_members(tmp_path):
     found = read(tmp_path, SOUNDINGS, value="T", needs_errors=True, needs_members=True)
-    assert "`level`" in found.warnings[0]
+    assert "`level`" in found.warnings[-1]
     assert (found.vertical.tolist(), found.vertical_units) == ([85000, 50000] * 2, "Pa")
     assert found.errors.tolist() == [1, 1, 2, 2] and found.account["left_out"] == {"bad_error": 2}
     assert found.members.tolist() == [[1, 1, 2, 2], [-1, -1, -2, -2]]

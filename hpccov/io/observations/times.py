@@ -1,0 +1,114 @@
+"""The times of rows, as tables and CF files write them."""
+
+import re
+from contextlib import suppress
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from hpccov.io.observations import column_names as names
+from hpccov.io.observations.table import Column
+from hpccov.units import conversion_factor
+
+_CLOCK = r"(?:[T _]*(\d\d?)(?::?(\d\d))?)?"
+_YEAR_FIRST = re.compile(rf"([12]\d{{3}})[-/. ]?(\d\d?)(?:[-/. ]?(\d\d?){_CLOCK})?")
+_YEAR_LAST = re.compile(rf"(\d\d?)[-/. ](\d\d?|[a-z]{{3,9}})[-/. ](\d{{4}}|\d\d){_CLOCK}", re.I)
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_PARTS = ("year", "month", "day", "hour")
+_MOST_PARSED = 2000
+
+
+def is_time(column: Column) -> bool:
+    return " since " in column.units or column.is_called(names.TIME) or _is_part(column)
+
+
+def spell_times(column: Column, numbers: np.ndarray) -> np.ndarray | None:
+    """Return CF times as year-first text, or None if the column holds none in our calendar."""
+    unit, _, origin = column.units.partition(" since ")
+    seconds, start = conversion_factor(unit, "s"), _parse_time(origin.strip(), True)
+    if not (seconds and start) or not re.fullmatch("|standard|.*gregorian", column.calendar):
+        return None
+    if re.search(r":\d\d(\.\d*)?\s*[+-]0?[1-9]", origin):
+        return None  # Its clock is not that of UTC.
+    if clock := re.search(r"\d:\d\d:(\d\d)", origin):
+        start += timedelta(seconds=int(clock[1]))
+    known = abs(numbers * seconds) < 1e12
+    elapsed = np.where(known, numbers * seconds, 0).round().astype("timedelta64[s]")
+    return np.where(known, (np.datetime64(start, "s") + elapsed).astype(str), "")
+
+
+def find_span(columns: list[Column], rows: np.ndarray) -> tuple[Column, float, str, str] | None:
+    """Return the column that tells the rows' times, the hours that they span, and both ends."""
+    for column in columns:
+        if not _is_part(column) and (span := _span_of(column, rows)):
+            return column, *span
+    parts = {names.key(c.name): c for c in columns if _is_part(c) and c.is_numeric()}
+    if not parts:
+        return None
+    cells = [parts[p].numbers(rows) if p in parts else np.ones(len(rows)) for p in _PARTS]
+    found = []
+    for row in _thin(np.unique(np.array(cells), axis=1).T):
+        with suppress(ValueError, OverflowError):
+            year, month, day, hour = map(int, row)
+            found.append((datetime(year, month, day) + timedelta(hours=hour), row))
+    if not found:
+        return None
+    (first, low), (last, high) = (pick(found, key=lambda pair: pair[0]) for pick in (min, max))
+    part = int(np.argmax(low != high))
+    if _PARTS[part] not in parts:
+        return None
+    return (
+        parts[_PARTS[part]],
+        (last - first) / timedelta(hours=1),
+        f"{low[part]:g}",
+        f"{high[part]:g}",
+    )
+
+
+def _is_part(column: Column) -> bool:
+    return names.key(column.name) in _PARTS
+
+
+def _thin(ordered: np.ndarray) -> list:
+    return [*ordered[:: 1 + len(ordered) // _MOST_PARSED], *ordered[-1:]]
+
+
+def _span_of(column: Column, rows: np.ndarray) -> tuple[float, str, str] | None:
+    unit = column.units.partition(" since ")[0].strip().lower()
+    hours = {"month": 730.5, "year": 8766.0}.get(unit.rstrip("s")) or conversion_factor(unit, "h")
+    if hours and column.is_numeric():
+        numbers = column.numbers(rows)
+        ends = np.array([np.fmin.reduce(numbers), np.fmax.reduce(numbers)])
+        spelled = spell_times(column, ends)
+        first, last = (f"{end:.10g}" for end in ends) if spelled is None else spelled.tolist()
+        return (hours * np.ptp(ends), first, last) if np.isfinite(ends).all() else None
+    cells, spans = _thin(np.array(sorted(set(column.texts()[rows])), object)), []
+    # 01/07/2020 may be in July or in January: the reading that fits more cells, or spans less.
+    for day_first in (True, False):
+        if found := [(time, cell) for cell in cells if (time := _parse_time(cell, day_first))]:
+            (first, low), (last, high) = min(found), max(found)
+            spans.append((-len(found), (last - first) / timedelta(hours=1), low, high))
+    return min(spans)[1:] if spans else None
+
+
+def _parse_time(cell: str, day_first: bool) -> datetime | None:
+    # Ten digits may also count seconds since 1970, and then make no date in the last centuries.
+    if re.fullmatch(r"1[0-7]\d{8}(\.\d*)?", cell):
+        return datetime(1970, 1, 1) + timedelta(seconds=float(cell))
+    if parts := _YEAR_FIRST.match(cell):
+        year, month, day, hour, minute = parts.groups()
+    elif parts := _YEAR_LAST.match(cell):
+        day, month, year, hour, minute = parts.groups()
+        if month[:3].lower() in _MONTHS:
+            month = str(1 + _MONTHS.index(month[:3].lower()))
+        elif not day_first:
+            day, month = month, day
+    elif parts := re.match(r"(\d\d?):(\d\d)", cell):
+        year, month, day, hour, minute = "1", "1", "1", *parts.groups()
+    else:
+        return None
+    try:
+        date = datetime(int(year) + 2000 * (len(year) == 2), int(month), int(day or 1))
+    except ValueError:
+        return None
+    return date + timedelta(hours=int(hour or 0), minutes=int(minute or 0))

@@ -1,0 +1,126 @@
+"""Components of a wind or a current, along the compass or along a grid's axes."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from hpccov.errors import warn
+from hpccov.grid.coefficients import allreduce_max
+from hpccov.io.fields.auxiliary_fields import _frame_of, read_aligned, wind_along_axes
+from hpccov.io.fields.field import Field
+from hpccov.io.observations.reader import Observations
+from hpccov.value_units import quantity_of
+from hpccov.workflows.common_terms.ledger import Ledger
+
+COMPASS = {"u": "eastward", "v": "northward"}
+_SHORT = r"(\d+m?)?_?([uv])(\d+m?|a|as|o|wnd|grd|wind|vel|comp\w*|_\w*)?"
+_WORDS = {
+    "u": r"eastward|zonal|zocrtx|(\b|_)x[_ -](wind|velocity)|\bu.component",
+    "v": r"northward|meridional|mecrty|(\b|_)y[_ -](wind|velocity)|\bv.component",
+}
+_PARTNERS = (
+    ("eastward", "northward"),
+    ("zonal", "meridional"),
+    ("zocrtx", "mecrty"),
+    ("u", "v"),
+    ("U", "V"),
+    ("x", "y"),
+)
+# The sine of an angle between the grid and the compass that is too small to matter.
+_LEAST_TURN = 0.005
+
+
+def find_component(name: str, described: str, units: str) -> str | None:
+    """Return "u" or "v" for a component of a vector, by its name and description, or None."""
+    words = f"{name} {described}".lower()
+    if named := [part for part, usual in _WORDS.items() if re.search(usual, words)]:
+        return named[0]
+    short = re.fullmatch(_SHORT, name.lower().replace(" ", "_"))
+    return short[2] if short and quantity_of(units) in ("speed", None) else None
+
+
+def turn_background(
+    found: Observations,
+    field: Field,
+    background: np.ndarray,
+    frames: tuple[str | None, str | None],
+    misfit: Callable[[np.ndarray], float],
+    ledger: Ledger,
+) -> tuple[np.ndarray, str | None]:
+    """Return the background in the observations' frame, and its new direction if it was turned.
+
+    `frames` are what the user says of the observations' and the background's, and `misfit`
+    measures a field against the observations. Collective.
+    """
+    variable, axes = field.variable, field.axes
+    described = " ".join(map(variable.text, ("standard_name", "long_name")))
+    part = find_component(variable.name.rpartition("/")[2], described, variable.text("units"))
+    observed = find_component(found.short_name, found.standard_name, found.units)
+    if part is None:
+        for keyword, frame in zip(("wind_frame", "background_wind_frame"), frames, strict=True):
+            if frame:
+                raise axes.error(f"is no component of a wind, and takes no `{keyword}`")
+        return background, None
+    if observed and observed != part:
+        raise axes.error(f"is the other component than {found.name}: choose with `var` or `value`")
+    bearings = field.plane.bearings(field.tile) if found.geographic else None
+    if bearings is None or field.plane.upright:
+        return background, None
+    turn = abs(bearings[..., 0, :].prod(axis=-1)).max(initial=0)
+    # A grid that is turned by a right angle everywhere has no mixed axis, but x points north.
+    turn = max(turn, abs(bearings[..., 1, 0]).max(initial=0))
+    if allreduce_max(field.grid, [turn])[0] < _LEAST_TURN:
+        return background, None
+
+    ours, theirs = frames[0] or _frame_by_name(found), frames[1] or _frame_of(variable)
+    if theirs is None:
+        warn(
+            f"{variable.name} is taken to blow along the same axes as {found.name}, though its "
+            'grid is turned; if it blows along the grid, give `background_wind_frame="grid"`'
+        )
+        return background, None
+    if theirs == (ours or "earth"):
+        return background, None
+    if theirs == "earth":
+        raise axes.error(f"is {COMPASS[part]}, and {found.name} along a grid: see `wind_frame`")
+    other = read_aligned(field, field.source, _find_partner(field, part))
+    # A current stops at the coast, where its partner is missing.
+    other = np.nan_to_num(other)
+    u, v = (background, other) if part == "u" else (other, background)
+    along_y, along_x = wind_along_axes(field, u, v, variable, "grid")
+    towards = bearings[..., int(part == "u")]
+    turned = along_y * towards[..., 0] + along_x * towards[..., 1]
+    if ours is None:
+        if misfit(background) < misfit(turned) / 2:
+            ledger.assumed.append(f"{found.name} is along the grid, since it fits that far better")
+            return background, None
+        ledger.assumed.append(f"{found.name} is {COMPASS[part]}, and not along the grid")
+    ledger.converted.append(
+        f"the background's {variable.name} from along the grid to {COMPASS[part]}"
+    )
+    return turned, COMPASS[part]
+
+
+def _frame_by_name(found: Observations) -> str | None:
+    words = f"{found.name} {found.standard_name}".lower()
+    if re.search(r"grid|(\b|_)[xy][_ -](wind|velocity)", words):
+        return "grid"
+    return (
+        "earth"
+        if re.search("east|north|zonal|meridional", words)
+        or found.account["format"] in ("DART", "IODA")
+        else None
+    )
+
+
+def _find_partner(field: Field, part: str) -> str:
+    name = field.variable.name
+    for pair in _PARTNERS:
+        own, other = pair if part == "u" else pair[::-1]
+        if own in name and (partner := name.replace(own, other, 1)) in field.source.variables:
+            return partner
+    raise field.axes.error(
+        f"blows along the grid, and the other component is not there to turn it {COMPASS[part]}; "
+        'if the observations are along the grid too, give `wind_frame="grid"`'
+    )
