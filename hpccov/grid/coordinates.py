@@ -104,6 +104,17 @@ def unrotate_pole(
     return north, (pole[1] + np.degrees(np.arctan2(y, sine * x - cosine * z))) % 360 - 180
 
 
+def measure_skew(points: np.ndarray) -> float:
+    """Return the degrees off square that the axes exceed at a tenth of `(ny, nx, 3)` points."""
+    if min(points.shape[:2]) < 2:
+        return 0.0
+    along_y, along_x = np.gradient(points, axis=(0, 1))
+    across = np.linalg.norm(np.cross(along_y, along_x), axis=-1)
+    angles = np.degrees(np.arctan2(np.abs(np.sum(along_y * along_x, axis=-1)), across))
+    angles = angles[np.isfinite(angles)]
+    return float(np.quantile(angles, 0.9)) if angles.size else 0.0
+
+
 def neighbour_distance(points: np.ndarray, axis: int, reach: int, usual: float) -> np.ndarray:
     """Return the spacing along an axis of `(ny, nx, 3)` positions, measured over `reach` cells.
 

@@ -21,6 +21,7 @@ from hpccov.io.fields.auxiliary_fields import grid_difference, read_aligned
 from hpccov.io.fields.axes import Axes, Hints, spell_length
 from hpccov.io.fields.field import Field
 from hpccov.io.fields.horizontal import Plane
+from hpccov.io.fields.pieces import original_of
 from hpccov.io.formats.source import Source, file_format, open_source
 from hpccov.models.on_grid import BareField, ModelOnGrid
 from hpccov.models.schema import KINDS_OF_LENGTH, Model, Reference, parse_model, read_model
@@ -100,6 +101,7 @@ class ModelRecipe(Recipe):
         self._varying: dict[Field, list[str]] = {}
 
     def field(self, source: Source, name: str, at: Mapping[str, int] | None = None) -> Field:
+        source = original_of(source)
         self._sources.setdefault(os.path.realpath(source.path), source)
         wanted, hints = self.model.roles(), self.model.hints
         axes = Axes(source, source.variable(name), hints)

@@ -95,11 +95,12 @@ def dirac_file(
     asked: Any = at if several else [at]
     with open_stream(input, output, comm, **keywords) as stream:
         points = {field: [locate(field, point) for point in asked] for field in stream.fields}
+        stored = {field: list(map(field.stored_index, points[field])) for field in points}
         hits = {field: np.zeros(len(asked), np.int64) for field in stream.fields}
 
         def describe(field: Field) -> dict[str, Any]:
             described = describe_result(field, "covariance with chosen points of", False)
-            return described | {"hpccov_points": json.dumps(points[field])}
+            return described | {"hpccov_points": json.dumps(stored[field])}
 
         with stream.writing(describe) as write:
             for batch in stream.batches():
@@ -107,8 +108,8 @@ def dirac_file(
                 hits[batch.field] += [_add_impulse(impulses, batch, p) for p in points[batch.field]]
                 write(batch, 0, stream.apply(batch, impulses))
             for field, counts in hits.items():
-                _report_misses(field, points[field], field.comm.allreduce(counts))
-        return stream.summary(at=points[stream.fields[0]])
+                _report_misses(field, stored[field], field.comm.allreduce(counts))
+        return stream.summary(at=stored[stream.fields[0]])
 
 
 def _add_impulse(impulses: np.ndarray, batch: Batch, at: dict[str, int]) -> int:

@@ -204,7 +204,7 @@ class Stream:
             self.comm.Allreduce(MPI.IN_PLACE, marks)
         empty = marks[0] == prod(field.grid.shape)
         if not again:
-            self._counts["missing_points"] += int(marks[0].sum())
+            self._counts["missing_points"] += int((marks[0] - field.count_fillers()).sum())
             self._counts["missing_fields"] += int(empty.sum())
         masks = marks.T.tolist() if self._recipe.masks_missing_points else [[]] * len(empty)
         with self.clock("setup"):
@@ -239,6 +239,6 @@ def _missing_points(field: Field, start: int, values: np.ndarray) -> np.ndarray 
         at = field.layout.batch_index(start + int(number))
         for dim, index, cut in zip(field.dims, local, field.grid.local_slices, strict=True):
             at[str(dim)] = int(index) + cut.start
-        place = tuple(at[dim] for dim in field.variable.dims)
+        place = tuple(field.stored_index(at)[dim] for dim in field.variable.dims)
         raise field.axes.error(f"is not finite ({values[infinite][0]}) at index {place}")
     return np.isnan(values)

@@ -20,6 +20,10 @@ def summarize_work(
         "grid": {dim: size for dim, size, _ in axes if dim is not None},
         "periodic": [dim for dim, _, wraps in axes if wraps],
     }
+    for dim, line in field.arrangements.items():
+        summary["grid"][dim] -= line.fillers
+        joined = {"starts_at_index": int(line.before[0]), "missing_lines_added": line.fillers}
+        summary.setdefault("joined", {})[dim] = joined
     if selected := describe_selection(field.axes, field.at):
         summary["selected"] = selected
     if field.plane.origin:

@@ -14,6 +14,7 @@ from mpi4py import MPI
 from hpccov.errors import InputError
 from hpccov.io.fields.axes import Axes, GridKeywords, Hints
 from hpccov.io.fields.horizontal import Plane
+from hpccov.io.fields.pieces import find_arrangements, join_pieces
 from hpccov.io.fields.selection import Selection, describe_selection, parse_selection
 from hpccov.io.formats.source import open_source
 from hpccov.parallel.atomic_output import PathLike
@@ -63,7 +64,8 @@ def _draw_slice(axes: Axes, select: Selection, picture: PathLike) -> dict[str, A
         point = json.loads(variable.text("hpccov_points"))[0]
         at |= {dim: i for dim, i in point.items() if dim in at and i < variable.sizes[dim]}
     at |= parse_selection(axes, select)
-    plane = Plane(axes, at)
+    axes = join_pieces(axes, find_arrangements(axes))
+    plane, variable = Plane(axes, at), axes.variable
     if levels and axes.source.variable(levels) not in map(axes.scale_of, variable.dims):
         raise InputError(f"a picture takes only `levels` along one axis of {variable}")
     if any(plane.periodic) and plane.periodic != (False, plane.wraps):

@@ -11,6 +11,7 @@ from hpccov.io.fields.alignment import matched_dims, read_matched
 from hpccov.io.fields.axes import Axes, Hints
 from hpccov.io.fields.field import Field
 from hpccov.io.fields.horizontal import Plane
+from hpccov.io.fields.pieces import JoinedSource, original_of
 from hpccov.io.formats.source import Source
 from hpccov.io.formats.variable import Variable
 
@@ -22,9 +23,20 @@ def read_aligned(
 
     Along the field's batch axes it is taken at `field.at`. Staggered values are averaged.
     """
-    variable = source.variable(name)
-    matched = matched_dims(field.axes, source, variable, select or {})
-    if source is not field.source:
+    source = original_of(source)
+    variable, own = source.variable(name), source is field.stored_axes.source
+    matched = matched_dims(field.stored_axes, source, variable, select or {})
+    lines = {
+        d: field.arrangements[p]
+        for d, p in matched.items()
+        if p in field.arrangements and isinstance(p, str)
+    }
+    if any(line.places.size != variable.sizes[dim] for dim, line in lines.items()):
+        raise InputError(f"{variable} in {source.path} is staggered on a grid that is in pieces")
+    if lines:
+        source = JoinedSource(source, lines)
+        variable = source.variables[variable.name]
+    if not own:
         _require_same_places(field, source, variable, matched)
     return read_matched(field.layout, field.at, source, variable, matched)
 
@@ -75,6 +87,10 @@ def grid_difference(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> str:
         if key in ours and key in theirs and ours[key] != theirs[key]:
             return f"{key} {tuple(theirs[key])} against {tuple(ours[key])}"
     here, there = (np.array(grid.get("landmarks", [])) for grid in (ours, theirs))
+    if here.size == there.size and not here.size % 3:
+        # A point with no position is noted as zeros, and tells nothing.
+        known = np.repeat(here.reshape(-1, 3).any(axis=1) & there.reshape(-1, 3).any(axis=1), 3)
+        here, there = here[known], there[known]
     # A tenth of a cell, and the rounding of degrees to single precision.
     if here.size == there.size > 0 and (gap := np.abs(here - there).max()) > ours["cell"] / 10 + 5:
         return f"points up to {gap / 1000:.4g} km apart, or in another order"

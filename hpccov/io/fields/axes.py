@@ -9,6 +9,7 @@ import numpy as np
 
 from hpccov.errors import InputError, one_of
 from hpccov.grid.axis_names import LATITUDE, LONGITUDE, compass_of_units, role_of_name
+from hpccov.io.fields.doubtful_degrees import are_false_degrees
 from hpccov.io.formats.source import Source
 from hpccov.io.formats.variable import Variable
 from hpccov.units import kind_of, parse_distance, suggestion
@@ -133,6 +134,8 @@ class Axes:
         self.roles = {dim: self._role_of(dim) for dim in variable.dims}
         self.y: str | None = None
         self.x: str | None = None
+        self.false_degrees: tuple[Variable, ...] = ()
+        """Indices that claim to be latitude and longitude."""
         if plane:
             self._find_plane()
 
@@ -140,6 +143,10 @@ class Axes:
         self.lat, self.lon = self._locators(rotated=False)
         self.rotated = self._locators(rotated=True)
         self.y, self.x = self._horizontal()
+        lat, lon = self.lat, self.lon
+        lines = lat and lon and len(lat.dims) == len(lon.dims) == 1 and not self.hints.coords
+        if lat and lon and lines and are_false_degrees(self.source, lat, lon):
+            self.false_degrees, self.lat, self.lon = (lat, lon), None, None
         # The user may have chosen another plane than the one that they describe.
         if not self._describe_plane(self.lat, self.lon):
             self.lat = self.lon = None
@@ -151,6 +158,16 @@ class Axes:
 
     def error(self, problem: str) -> InputError:
         return InputError(f"{self.variable} in {self.source.path} {problem}")
+
+    def explain_false_degrees(self) -> str:
+        """Return why the file's latitude and longitude are not used, to follow an error, or ""."""
+        if not self.false_degrees:
+            return ""
+        lat, lon = (variable.name for variable in self.false_degrees)
+        return (
+            f". {lat} and {lon} say that they are degrees, but only number the cells: copy the "
+            f"true ones into the file, or insist with `coords='{lat},{lon}'`"
+        )
 
     def dimension(self, name: str) -> str:
         """Return the dimension that `name` means: its name in any case, or its position."""

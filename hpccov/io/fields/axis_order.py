@@ -19,13 +19,18 @@ LARGE_VOLUME = 2**23
 class AxisOrder:
     """A variable whose `dims` are the axes of `grid`; None stands for an axis of length 1.
 
-    The last `repeats` columns of the file repeat the first, and are no part of the grid.
+    For writing, `places` may give the grid's index of each of the file's points on a dimension.
     """
 
     def __init__(
-        self, variable: Variable, dims: Sequence[str | None], grid: Grid, repeats: int
+        self,
+        variable: Variable,
+        dims: Sequence[str | None],
+        grid: Grid,
+        places: Mapping[str, np.ndarray] | None = None,
     ) -> None:
-        self.variable, self.dims, self.grid, self._repeats = variable, tuple(dims), grid, repeats
+        self.variable, self.dims, self.grid = variable, tuple(dims), grid
+        self._places = dict(places or {})
         self.batch_dims = tuple(dim for dim in variable.dims if dim not in dims)
         self.batch_shape = tuple(variable.sizes[dim] for dim in self.batch_dims)
         self.count = prod(self.batch_shape)
@@ -82,20 +87,30 @@ class AxisOrder:
 
     def write(self, writer: hdf5.Writer, start: int, block: np.ndarray) -> None:
         """Store this rank's part of the fields from `start` on. Collective."""
-        *outer, columns = self.grid.local_slices
-        targets = [(columns, block)]
-        if self._repeats:
-            count = max(0, min(columns.stop, self._repeats) - columns.start)
-            first = self.grid.shape[-1] + columns.start
-            targets.append((slice(first, first + count), block[..., :count]))
-        for cut, values in targets:
+        for pieces in product(*map(self._pieces, self.dims, self.grid.local_slices)):
+            cuts, within = zip(*pieces, strict=True)
+            values = block[(slice(None), *within)]
             done = 0
             for count, batch in boxes(self.batch_shape, start, start + len(block)):
-                box = self._box(batch, (*outer, cut))
+                box = self._box(batch, cuts)
                 shape = [box[axis].stop - box[axis].start for axis in self._order]
                 part = values[done : done + count].reshape(shape)
                 writer.write(self.variable.name, box, part.transpose(np.argsort(self._order)))
                 done += count
+
+    def _pieces(self, dim: str | None, own: slice) -> list[tuple[slice, slice]]:
+        """Return slices of the file, with those of this rank's block. All ranks have as many."""
+        if dim not in self._places:
+            return [(own, slice(None))]
+        places, pieces = self._places[dim], []
+        breaks = np.flatnonzero(np.diff(places) != 1) + 1
+        for first, run in zip([0, *breaks.tolist()], np.split(places, breaks), strict=True):
+            low, high = np.clip([run[0], run[-1] + 1], own.start, own.stop).tolist()
+            shift = first - int(run[0])
+            pieces.append(
+                (slice(low + shift, high + shift), slice(low - own.start, high - own.start))
+            )
+        return pieces
 
     def _box(self, batch: tuple[slice, ...], cuts: Sequence[slice]) -> tuple[slice, ...]:
         if any(cut.start == cut.stop for cut in cuts):

@@ -19,6 +19,7 @@ from hpccov.io.fields.axes import ROLE_NAMES, Axes, Hints, base_name
 from hpccov.io.fields.axis_order import AxisOrder, Output
 from hpccov.io.fields.companions import find_companions, name_original
 from hpccov.io.fields.horizontal import Pair, Plane, Tile
+from hpccov.io.fields.pieces import find_arrangements, join_pieces, original_of
 from hpccov.io.fields.selection import refuse_cuts
 from hpccov.io.formats import netcdf_writer as netcdf
 from hpccov.io.formats.source import Source
@@ -38,6 +39,9 @@ class Field:
     Its other dimensions are the batch, numbered in C order. `grid` has its horizontal spacing
     in metres (1 if the file gives none) and a spacing of 1 along z and t; see `spacing`.
     Coordinates that move are taken at the batch indices `at`, by default the first.
+
+    A grid that is stored in pieces is joined: `source`, `variable` and `axes` then show the file
+    as if it held the whole grid, and `stored_axes` as it is. Writing goes back to that.
     """
 
     def __init__(
@@ -48,11 +52,13 @@ class Field:
         axes: str = "yx",
         at: Mapping[str, int] | None = None,
     ) -> None:
-        self.source, self.roles, self.at = source, axes, dict(at or {})
-        self.comm = source.comm
-        self.variable = source.variable(name)
-        self.axes = Axes(source, self.variable, hints or Hints())
-        for liberty in self.variable.describe_liberties():
+        source = original_of(source)
+        self.roles, self.at, self.comm = axes, dict(at or {}), source.comm
+        self.stored_axes = Axes(source, source.variable(name), hints or Hints())
+        self.arrangements = find_arrangements(self.stored_axes)
+        self.axes = join_pieces(self.stored_axes, self.arrangements)
+        self.source, self.variable = self.axes.source, self.axes.variable
+        for liberty in self.stored_axes.variable.describe_liberties():
             warn(f"{self.variable.name} in {source.path} {liberty}")
         self.dims = tuple(self.axes.dim(role) for role in axes)
         refuse_cuts(self.at, self.dims)
@@ -67,7 +73,7 @@ class Field:
         self.tile: Tile = (grid.local_slices[-2], grid.local_slices[-1])
         outer = [np.ones(())] * (len(axes) - 2)
         self.grid = grid.with_spacing([*outer, *self.plane.spacing(self.tile)])
-        self.layout = AxisOrder(self.variable, self.dims, self.grid, self.plane.repeats)
+        self.layout = AxisOrder(self.variable, self.dims, self.grid)
         self.batch_dims, self.batch_shape = self.layout.batch_dims, self.layout.batch_shape
         self.batch_sizes = {d: sizes[d] for d in self.batch_dims if d not in self.at}
         """The batch dimensions that `at` leaves free."""
@@ -79,6 +85,24 @@ class Field:
         for dim, size in self.batch_sizes.items():
             position = position * size + index[dim]
         return position
+
+    def stored_places(self) -> dict[str, np.ndarray]:
+        """Return the grid's index of each stored point, on the axes where the two differ."""
+        places = {dim: line.places for dim, line in self.arrangements.items()}
+        if self.plane.repeats:
+            x = str(self.axes.x)
+            places[x] = places.get(x, np.arange(self.variable.sizes[x])) % self.grid.shape[-1]
+        return places
+
+    def stored_index(self, at: Mapping[str, int]) -> dict[str, int]:
+        """Return a point of the grid by the file's indices."""
+        lines = self.arrangements
+        return {dim: int(lines[dim].before[i]) if dim in lines else i for dim, i in at.items()}
+
+    def count_fillers(self) -> int:
+        """Return how many points of the grid lie in gaps between the pieces."""
+        filled = [self.arrangements[d].fillers if d in self.arrangements else 0 for d in self.dims]
+        return prod(self.grid.shape) - prod(np.subtract(self.grid.shape, filled).tolist())
 
     def read(self, start: int, stop: int, dtype: DTypeLike = np.float64) -> np.ndarray:
         """Return fields `start` up to `stop`, `(n, *local_shape)`, with NaN where missing."""
@@ -111,6 +135,7 @@ class Field:
                 raise self.axes.error(
                     "has no coordinates in degrees or metres: give lengths in cells, the "
                     "spacing as `spacing='3km'`, or latitude and longitude as `coords='LAT,LON'`"
+                    + self.axes.explain_false_degrees()
                 )
             return self.grid.spacing[axis]
         places, name = self._read_places(role, kind)
@@ -213,7 +238,7 @@ def write_fields(
     They lack the axes of a field's `at`, whose coordinates become scalar ones, and without `batch`
     all but the grid's. `members` adds a leading axis.
     """
-    source = next(iter(variables.values()))[0].source
+    source = original_of(next(iter(variables.values()))[0].source)
     taken = {*source.variables, *(d for v in source.variables.values() for d in v.dims)}
     names = ("member", "sample", *(f"sample{n}" for n in range(len(taken))))
     extra = {next(n for n in names if n not in taken): members} if members else {}
@@ -222,8 +247,9 @@ def write_fields(
     planned = []
     for name, (field, described) in variables.items():
         kept = {*field.dims, *(field.batch_dims if batch else ())} - field.at.keys()
-        sizes = {dim: size for dim, size in field.variable.sizes.items() if dim in kept}
-        found, links = find_companions(field.axes, field.plane.used, sizes, field.at)
+        sizes = {dim: n for dim, n in field.stored_axes.variable.sizes.items() if dim in kept}
+        locators = [source.variables[v.name] for v in field.plane.used]
+        found, links = find_companions(field.stored_axes, locators, sizes, field.at)
         # A result cannot take the name of an axis from its coordinate.
         copied |= {v.name: None for v in found if v.name not in variables or v.dims != (v.name,)}
         at |= field.at
@@ -243,7 +269,7 @@ def write_fields(
             attributes,
             field.variable.unlimited,
         )
-        layouts[name] = AxisOrder(variable, field.dims, field.grid, field.plane.repeats)
+        layouts[name] = AxisOrder(variable, field.dims, field.grid, field.stored_places())
     numbers = {"standard_name": "realization"}
     linked = {w for layout in layouts.values() for w in layout.variable.text("coordinates").split()}
     carried = {variable.name for variable in copies.values()}

@@ -6,10 +6,12 @@ from collections.abc import Mapping
 import numpy as np
 from mpi4py import MPI
 
-from hpccov.errors import InputError
+from hpccov.errors import InputError, warn
 from hpccov.grid import coordinates as co
 from hpccov.grid.axis_names import compass_of_units
 from hpccov.io.fields.axes import Axes, base_name
+from hpccov.io.fields.doubtful_degrees import are_unlabelled_radians, find_placeholders
+from hpccov.io.fields.projection import Projection, find_projection
 from hpccov.io.formats.variable import Variable
 from hpccov.sphere import EARTH_RADIUS, unit_vectors
 from hpccov.units import conversion_factor
@@ -18,13 +20,15 @@ Tile = tuple[slice, slice]
 Pair = tuple[np.ndarray, np.ndarray]
 
 _ALL = slice(None)
+_MOST_SKEW = 15
 
 
 class Plane:
     """The (y, x) plane of a variable, at the indices `at` of its other axes. Collective.
 
     Spacing comes from the first that the file has of: 1-D latitude and longitude, true or
-    rotated; 2-D ones; 1-D x and y in metres; 2-D ones; ROMS's pm and pn; WRF's DX and DY.
+    rotated; 2-D ones; 1-D x and y, on the ground if they have a grid mapping; 2-D ones; ROMS's pm
+    and pn; WRF's DX and DY.
     """
 
     def __init__(self, axes: Axes, at: Mapping[str, int] | None = None) -> None:
@@ -41,6 +45,9 @@ class Plane:
         self._metric: tuple[Variable, Variable] | None = None
         self._planar: tuple[Variable, Variable] | None = None
         self._usual: tuple[float, float] | None = None
+        self._projection: Projection | None = None
+        self._placeholders: list[complex] = []
+        self._in_radians = False
         self._located = axes.lat is not None and axes.lon is not None
         self.origin = self._survey()
         """What the spacing comes from, or "" if the file gives none."""
@@ -66,9 +73,11 @@ class Plane:
         if self._usual is None:
             return np.ones((1, 1)), np.ones((1, 1))
         # On fine grids, single-precision degrees are too coarse to measure one cell with.
-        reach = 1 if self._planar else int(np.clip(2000 // min(self._usual), 1, 8))
+        reach = (
+            1 if self._planar or self._projection else int(np.clip(2000 // min(self._usual), 1, 8))
+        )
         wide, inner = self._widen_tile(tile, reach)
-        points = self.positions(wide)
+        points = self._ground_positions(wide)
         dy, dx = (co.neighbour_distance(points, a, reach, self._usual[a])[inner] for a in (0, 1))
         return dy, dx
 
@@ -77,7 +86,12 @@ class Plane:
         lat, lon = self.axes.lat, self.axes.lon
         if self._located and lat is not None and lon is not None:
             north, east = np.broadcast_arrays(self._degrees(lat, tile), self._degrees(lon, tile))
-            return np.where(np.abs(north) <= 90.001, north, np.nan), east
+            known = (np.abs(north) <= 90.001) & (np.abs(east) <= 1000)
+            for place in self._placeholders:
+                known &= (north != place.real) | (east != place.imag)
+            return np.where(known, north, np.nan), np.where(known, east, np.nan)
+        if (chart := self._projection) is not None:
+            return chart.lat_lon(self.read(chart.y, tile), self.read(chart.x, tile))
         (lat, lon), pole = self.axes.rotated, self._pole()
         if lat is None or lon is None or pole is None:
             return None
@@ -91,6 +105,10 @@ class Plane:
         place = self.lat_lon(tile)
         assert place is not None
         return EARTH_RADIUS * unit_vectors(*place)
+
+    def _ground_positions(self, tile: Tile) -> np.ndarray:
+        place = self.lat_lon(tile) if self._projection else None
+        return self.positions(tile) if place is None else EARTH_RADIUS * unit_vectors(*place)
 
     def bearings(self, tile: Tile) -> np.ndarray | None:
         """Return `(ny, nx, 2, 2)`: the unit vectors along rising y and x indices, as (north, east).
@@ -140,7 +158,7 @@ class Plane:
     def _degrees(self, locator: Variable, tile: Tile) -> np.ndarray:
         values = self.read(locator, tile)
         units = locator.text("units").lower()
-        if units.startswith("rad"):
+        if units.startswith("rad") or self._in_radians:
             return np.degrees(values)
         return -values if compass_of_units(units) == "w" else values
 
@@ -152,7 +170,7 @@ class Plane:
 
     def _sign(self, dim: str | None) -> int:
         coordinate = self.axes.coordinate(dim)
-        if coordinate is None:
+        if coordinate is None or coordinate in self.axes.false_degrees:
             return 1
         first = self.source.values(coordinate.name, (slice(0, 2),))
         return -1 if first.size == 2 and first[1] < first[0] else 1
@@ -175,11 +193,18 @@ class Plane:
         if all(self.axes.rotated):
             self._take_meridians(*self.axes.rotated)
             return "rotated latitude and longitude"
+        if lat is not None and lon is not None:
+            self._check_degrees(lat, lon)
         if lat is not None and lon is not None and len(self.axes.spatial_dims(lat) or ()) == 2:
             if not self._survey_positions():
                 self._located = False  # Idealized runs of WRF fill them with one value.
             elif not self._is_rectilinear(lat, lon):
                 self._find_wrap()
+                for place in self._placeholders:
+                    warn(
+                        f"{lat.name} and {lon.name} in {self.source.path} are {place.real:g} and "
+                        f"{place.imag:g} at many points, which are taken to have no position"
+                    )
                 return "2-D latitude and longitude"
         given = [(v is None) == (d is None) for v, d in ((lat, self.axes.y), (lon, self.axes.x))]
         if self._located or (None in (lat, lon) and all(given)):
@@ -187,6 +212,22 @@ class Plane:
             self.upright = True
             return "latitude and longitude"
         return self._survey_flat()
+
+    def _own_rows(self) -> Tile:
+        comm, rows = self.source.comm, self.shape[0]
+        return slice(rows * comm.rank // comm.size, rows * (comm.rank + 1) // comm.size), _ALL
+
+    def _check_degrees(self, lat: Variable, lon: Variable) -> None:
+        where = f"{lat.name} and {lon.name} in {self.source.path}"
+        if not any(v.text("units").lower().startswith(("deg", "rad", "°")) for v in (lat, lon)):
+            rows, columns = (slice(0, n, max(1, n // 100)) for n in self.shape)
+            sample = [self.read(v, (rows, columns)) for v in (lat, lon)]
+            self._in_radians = are_unlabelled_radians(sample[0], sample[1], where)
+        if len(self.axes.spatial_dims(lat) or ()) == 2:
+            north, east = np.broadcast_arrays(
+                *(self._degrees(v, self._own_rows()) for v in (lat, lon))
+            )
+            self._placeholders = find_placeholders(north, east, self.source.comm)
 
     def _take_meridians(self, lat: Variable | None, lon: Variable | None) -> None:
         lat = lat or self.axes.lone_latitude()
@@ -207,7 +248,7 @@ class Plane:
         for axis in (0, 1):
             across = self.shape[1 - axis]
             few = slice(across // 10, across, max(1, across // 5))
-            lines = self.positions((_ALL, few) if axis == 0 else (few, _ALL))
+            lines = self._ground_positions((_ALL, few) if axis == 0 else (few, _ALL))
             steps = np.linalg.norm(np.diff(lines, axis=axis), axis=-1)
             steps = steps[steps > 0]
             usual.append(float(np.median(steps)) if steps.size else 0.0)
@@ -216,9 +257,8 @@ class Plane:
         return any(usual)
 
     def _is_rectilinear(self, lat: Variable, lon: Variable) -> bool:
-        comm, rows = self.source.comm, self.shape[0]
-        mine = slice(rows * comm.rank // comm.size, rows * (comm.rank + 1) // comm.size)
-        north, east = self._degrees(lat, (mine, _ALL)), self._degrees(lon, (mine, _ALL))
+        comm, mine = self.source.comm, self._own_rows()
+        north, east = self._degrees(lat, mine), self._degrees(lon, mine)
         first = self._degrees(lon, (slice(0, 1), _ALL))
         column = self._degrees(lat, (_ALL, slice(0, 1)))
         straight = (np.abs(north - north[:, :1]) <= co.rounding_error(column)).all()
@@ -242,6 +282,14 @@ class Plane:
     def _survey_flat(self) -> str:
         dims = [dim for dim in (self.axes.y, self.axes.x) if dim is not None]
         lines = [next(filter(_metres, self._along(dim)), None) for dim in dims]
+        charted = [
+            line or next(iter(self._along(d)), None) for line, d in zip(lines, dims, strict=True)
+        ]
+        y, x = charted if len(dims) == 2 else (None, None)
+        if y and x and self._project(y, x) and not (all(lines) and self._is_true_to_scale()):
+            self.used += y, x
+            self._find_wrap()
+            return "x and y, and their grid mapping"
         if all(lines):
             steps = {}
             for dim, line in zip(dims, filter(None, lines), strict=True):
@@ -256,6 +304,7 @@ class Plane:
         self._planar = self._sheets(r"y(_.*|c)?", r"x(_.*|c)?")
         if self._planar and all(map(_metres, self._planar)) and self._survey_positions():
             self.used += self._planar
+            self._project(*self._planar)
             return "2-D x and y"
         self._planar, self._metric = None, self._sheets("pn", "pm")
         if self._metric is not None:
@@ -267,8 +316,35 @@ class Plane:
             return "DX and DY"
         return ""
 
+    def _project(self, y: Variable, x: Variable) -> bool:
+        self._projection = find_projection(self.axes, y, x)
+        if self._projection is not None and not self._survey_positions():
+            self._projection = None
+        if self._projection is None:
+            return False
+        rows, columns = (slice(0, n, max(1, n // 30)) for n in self.shape)
+        if co.measure_skew(self._ground_positions((rows, columns))) > _MOST_SKEW:
+            warn(
+                f"on the ground, the axes of {self.axes.variable.name} in {self.source.path} are "
+                f"over {_MOST_SKEW}° from a right angle in places, so correlations are skewed there"
+            )
+        return True
+
+    def _is_true_to_scale(self) -> bool:
+        # A map such as UTM keeps its even spacing, which is faster, and as true as the sphere is.
+        assert self._projection is not None
+        for axis, line in enumerate((self._projection.y, self._projection.x)):
+            few = slice(0, None, max(1, (self.shape[1 - axis] - 1) // 8))
+            tile = (_ALL, few) if axis == 0 else (few, _ALL)
+            ground = np.linalg.norm(np.diff(self._ground_positions(tile), axis=axis), axis=-1)
+            drawn = np.abs(np.diff(self.read(line, tile), axis=axis)) * _metres(line)
+            if not (np.abs(ground - drawn) <= 0.005 * drawn).all():
+                return False
+        return True
+
     def _along(self, dim: str) -> list[Variable]:
         own = self.axes.coordinate(dim)
+        own = None if own in self.axes.false_degrees else own
         projected = [v for v in self.axes.along(dim) if v.text("standard_name").startswith("proj")]
         return [own, *projected] if own else projected
 

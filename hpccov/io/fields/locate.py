@@ -7,6 +7,7 @@ import numpy as np
 
 from hpccov.errors import InputError
 from hpccov.io.fields.field import Field
+from hpccov.io.fields.horizontal import Plane
 from hpccov.sphere import EARTH_RADIUS, unit_vectors
 from hpccov.units import kind_of, parse_length
 
@@ -17,9 +18,10 @@ _DEGREES = re.compile(r"([-+]?[0-9]*\.?[0-9]+)\.?\s*°?\s*([NSEW]?)", re.IGNOREC
 
 
 def locate(field: Field, point: Point) -> dict[str, int]:
-    """Return the index that `point` gives on each dimension. Collective.
+    """Return the grid's index that `point` gives on each dimension. Collective.
 
-    An axis of the grid that it leaves out is taken at its middle; a batch axis is left out.
+    Indices in `point` are the file's. An axis of the grid that it leaves out is taken at its
+    middle; a batch axis is left out.
     """
     text = _spell_point(point)
     at: dict[str, int] = {}
@@ -46,9 +48,9 @@ def locate(field: Field, point: Point) -> dict[str, int]:
             )
         degrees, plain = {"lat": float(plain[0]), "lon": float(plain[1])}, []
     if degrees:
-        at |= _find_nearest_point(field, degrees, text)
+        at |= _find_nearest_point(field, degrees, text, at)
     at |= dict(zip(_indexed_dims(field, at, len(plain), text), map(int, plain), strict=True))
-    sizes = field.variable.sizes
+    sizes = field.stored_axes.variable.sizes
     for dim, index in at.items():
         if index >= sizes[dim]:
             raise InputError(
@@ -56,10 +58,14 @@ def locate(field: Field, point: Point) -> dict[str, int]:
             )
         if field.at.get(dim, index) != index:
             raise InputError(f"`at` {text} is not among the fields that `select` takes along {dim}")
+    places = field.stored_places()
     for axis, size in zip(field.dims, field.grid.shape, strict=True):
-        if axis is not None:
-            # The remainder takes a repeated wrap column to the one that it repeats.
-            at[axis] = at.get(axis, size // 2) % size
+        if axis in places and axis in at:
+            at[axis] = int(places[axis][at[axis]])
+        elif axis in places:
+            at[axis] = int(places[axis][np.argmin(np.abs(places[axis] - size // 2))])
+        elif axis is not None:
+            at.setdefault(axis, size // 2)
     return {dim: at[dim] for dim in sizes if dim in at}
 
 
@@ -80,27 +86,46 @@ def _indexed_dims(field: Field, taken: dict[str, int], count: int, text: str) ->
     return [dim for dim in free if dim in chosen]
 
 
-def _find_nearest_point(field: Field, degrees: dict[str, float], text: str) -> dict[str, int]:
-    place = field.lat_lon()
-    if place is None:
-        raise field.axes.error("has no latitude and longitude: give `at` as indices")
+def _find_nearest_point(
+    field: Field, degrees: dict[str, float], text: str, at: Mapping[str, int]
+) -> dict[str, int]:
+    if field.lat_lon() is None:
+        problem = "has no latitude and longitude: give `at` as indices"
+        raise field.axes.error(problem + field.axes.explain_false_degrees())
     if len(degrees) < 2 or abs(degrees["lat"]) > 90:
         raise InputError(f"`at` {text} needs a latitude within 90° and a longitude, like 45N,100W")
-    chords = unit_vectors(*place) - unit_vectors(degrees["lat"], degrees["lon"])
-    distance = np.nan_to_num(EARTH_RADIUS * np.linalg.norm(chords, axis=-1), nan=np.inf)
-    # To the millimetre, so that a tie goes to the first point on any number of ranks.
-    distance = np.round(distance, 3)
-    best = (np.inf, 0, 0)
-    if distance.size:
-        y, x = np.unravel_index(np.argmin(distance), distance.shape)
-        best = (float(distance[y, x]), int(y) + field.tile[0].start, int(x) + field.tile[1].start)
-    gap, row, column = min(field.comm.allgather(best))
-    dy, dx = field.plane.spacing((slice(row, row + 1), slice(column, column + 1)))
+    # Coordinates may differ along a batch axis, as between the faces of a cubed sphere.
+    fixed = {dim: i for dim, i in {**at, **field.at}.items() if i < field.variable.sizes[dim]}
+    varied = {dim for locator in field.plane.used for dim in locator.dims} - fixed.keys()
+    dims = [d for d in field.batch_dims if d in varied and field.axes.roles[d] == "?"]
+    indices = np.ndindex(*(field.variable.sizes[dim] for dim in dims))
+    faces = [dict(zip(dims, index, strict=True)) for index in indices]
+    planes = [Plane(field.axes, fixed | face) if fixed | face else field.plane for face in faces]
+    nearest = [_search_plane(field, plane, degrees) for plane in planes]
+    number = nearest.index(min(nearest))
+    gap, row, column = nearest[number]
+    dy, dx = planes[number].spacing((slice(row, row + 1), slice(column, column + 1)))
     if gap > np.hypot(dy.item(), dx.item()):
         raise InputError(
             f"`at` {text} is outside the grid, {gap / 1000:.0f} km from its nearest point"
         )
-    return {dim: i for dim, i in zip(field.dims[-2:], (row, column), strict=True) if dim}
+    found = {dim: i for dim, i in zip(field.dims[-2:], (row, column), strict=True) if dim}
+    if any(line.share[found[dim]] for dim, line in field.arrangements.items()):
+        raise InputError(f"`at` {text} is outside the grid, in a gap between its pieces")
+    return faces[number] | field.stored_index(found)
+
+
+def _search_plane(field: Field, plane: Plane, degrees: dict[str, float]) -> tuple[float, int, int]:
+    """Return the metres to the point that is nearest to a place, and its row and column."""
+    place, best = plane.lat_lon(field.tile), (np.inf, 0, 0)
+    if place is not None and place[0].size:
+        chords = unit_vectors(*place) - unit_vectors(degrees["lat"], degrees["lon"])
+        distance = EARTH_RADIUS * np.linalg.norm(chords, axis=-1)
+        # To the millimetre, so that a tie goes to the first point on any number of ranks.
+        distance = np.round(np.nan_to_num(distance, nan=np.inf), 3)
+        y, x = np.unravel_index(np.argmin(distance), distance.shape)
+        best = (float(distance[y, x]), int(y) + field.tile[0].start, int(x) + field.tile[1].start)
+    return min(field.comm.allgather(best))
 
 
 def _level(field: Field, word: str) -> dict[str, int]:
