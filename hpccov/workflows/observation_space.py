@@ -15,7 +15,7 @@ from hpccov.io.observations.selection import as_number
 from hpccov.parallel.failure import together
 from hpccov.points.stations import folds_of, scores, station_spacing
 from hpccov.units import Quantity, parse_length, spellings, unit_of
-from hpccov.value_units import find_conversion, quantity_of, states_unit
+from hpccov.value_units import find_conversion, is_known, quantity_of
 
 _LEVEL_KINDS = ("pressure", "distance", "temperature", "coord")
 
@@ -138,7 +138,7 @@ class ObservationSpace:
 def is_direction(found: Observations) -> bool:
     """Whether the values are angles on a circle, by their name, and by their unit if stated."""
     named = names.is_called(names.DIRECTION, found.short_name, found.standard_name)
-    return named and (quantity_of(found.units) == "angle" or not states_unit(found.units))
+    return named and (quantity_of(found.units) == "angle" or not is_known(found.units))
 
 
 def _refuse_wrapping_angles(found: Observations) -> None:

@@ -94,6 +94,7 @@ def test_std_is_converted_for_a_model_and_members_for_an_ensemble():
         ("t", 5500.0, 54000.0, "m2 s-2"),
         ("t", 8.0, 0.007, "kg/kg"),
         ("t (C)", 20.0, 293.0, "C"),
+        ("t (m)", 550.0, 54000.0, "m2 s-2"),
         ("t (furlongs)", 20.0, 20.0, "m"),
         ("t (m/s)", 20.0, 20.0, "K"),
     ],
@@ -106,7 +107,7 @@ def test_values_that_cannot_be_reconciled_are_refused(heading, observed, first, 
 
 def test_a_missing_or_a_false_unit():
     flat(293.0, "K")
-    assert "both in K" in analyze({"t": [294.0] * 3}).summary["assumed"][0]
+    assert "which says K" in analyze({"t": [294.0] * 3}).summary["assumed"][0]
     np.testing.assert_allclose(departures({"t": [20.85] * 3}, unit="degC"), 1)
     flat(293.0, "C")
     with pytest.warns(InputWarning, match="agree as they stand"):
@@ -136,6 +137,7 @@ def test_depths_heights_and_the_surface(name, sign, described, heading, way):
         ([1, 2, 3], {"units": "level"}, "height (m)", 2, "levels"),
         ([1e5, 5e4, 100], {}, "pressure (hPa)", 500, "grid_level_unit"),
         ([1e5, 5e4, 100], {"units": "Pa"}, "level", 500, "level_unit"),
+        ([1000, 500, 100], {"units": "hPa"}, "height", 500, "level_unit"),
         ([0, 10, 30], {"units": "fathoms"}, "depth (m)", 5, "grid_level_unit"),
         ([0, 10, 30], {"units": "m"}, "pres (dbar)", 5, "level_unit"),
         ([0, -10, -30], {"units": "m", "positive": "up"}, "level (m)", 5, "positive"),
@@ -160,6 +162,18 @@ def test_the_backgrounds_level_chooses_the_reports():
         with pytest.raises(InputError, match="is at 85000 Pa, and the reports at 70000"):
             analyze(columns, select="lev=0", **choice)
     assert departures(columns, select="lev=0", level="700:900hPa") == pytest.approx([1, -10])
+
+
+@pytest.mark.parametrize(("heading", "units"), [("level", "Pa"), ("pressure (hPa)", "")])
+def test_one_level_where_a_side_states_no_unit(heading, units):
+    layered([85000, 50000], {"units": units}, [280.0, 250], "lev")
+    columns = {heading: [850, 700, 500], "t": [281.0, 270, 252]}
+    assert departures(columns, select="lev=0") == pytest.approx([1])
+    with pytest.raises(InputError, match="the reports at 700"):
+        analyze(columns, select="lev=0", level=700)
+    layered([1, 2, 3, 4, 5], {}, [280.0] * 5, "lev")
+    with pytest.warns(InputWarning, match="several levels|cannot tell"):
+        assert len(departures({heading: [850, 300, 500], "t": [281.0] * 3}, select="lev=4")) == 3
 
 
 def test_a_scalar_pressure_chooses_and_a_screen_height_does_not():
@@ -218,7 +232,10 @@ def test_a_wind_along_the_grid_is_turned_to_the_compass():
         analyze(sites | {"eastward_wind": [10] * 3}, var="u")
 
 
-@pytest.mark.parametrize("heading", ["windDirection", "wdir", "DIR", "phase (degrees)"])
+@pytest.mark.parametrize(
+    "heading",
+    ["windDirection", "wind_dir_degrees", "DIR", "Wind direction (from north)", "phase (degrees)"],
+)
 def test_angles_that_pass_north_are_refused(heading):
     with pytest.raises(InputError, match="eastward and northward"):
         hc.analyze(SITES | {heading: [350, 10, 20]}, length="300km")

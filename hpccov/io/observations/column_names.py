@@ -16,7 +16,7 @@ def _any_of(words: str) -> re.Pattern[str]:
 # As the ending of a name, "bar" is more often a mean than a unit.
 _PRESSURE = "(" + "|".join(name for name in spellings("pressure") if name != "bar") + ")s?"
 _DISTANCE = "(" + "|".join(filter(metres_in, spellings("distance"))) + ")s?"
-_DEGREES = "(in)?(dec|decimal)?(deg|degrees?)?s?"
+_DEGREES = "((in)?(dec|decimal)?(deg|degree)s?)?"
 LATITUDE = re.compile(f"({LATITUDE_COLUMN.pattern}){_DEGREES}(n|north|s|south)?|latcell")
 LONGITUDE = re.compile(f"(west)?({LONGITUDE_COLUMN.pattern}){_DEGREES}(e|east|w|west)?|loncell")
 PLANAR = (
@@ -47,8 +47,8 @@ TIME = _any_of(
     "juld valid"
 )
 DIRECTION = _any_of(
-    r".*direction(\d+m?|deg|degrees?|true)? (wind|wave|swell|current|w|m|mw)?dir(deg)? "
-    r"wd(ir)?(\d+m?)? mwd drct dd heading bearing azimuth"
+    r".*direction.* (.*(wind|wave|swell|current)|w|m|mw)?dir(\d+m?|deg|degrees?|true|avg|mean)* "
+    r"wd(\d+m?)? mwd drct dd heading bearing azimuth"
 )
 QC = _any_of("qc qcflag quality qualityflag qualitycontrol")
 ERROR = _any_of("(obs|observation)?(error|err|sigma|uncertainty)(std|sd|stdev)? obsstd")

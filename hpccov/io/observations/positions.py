@@ -58,7 +58,7 @@ def _find_radians(sieve: Sieve, axes: list[Column], positions: np.ndarray) -> li
         return [unit.lower().startswith("rad")] * 2
     words = [f"{axis.name} {axis.units}".lower() for axis in axes]
     if any(re.search("deg|°|rad", text) for text in words):
-        return [bool(re.search(r"rad(ians?)?\b", text)) for text in words]
+        return [bool(re.search(r"(?<!g)rad(ians?)?\b", text)) for text in words]
     lat, lon = abs(positions[:, (abs(positions) < 99).all(axis=0)])
     if not lat.size or lat.max() > np.pi / 2 + 1e-6 or lon.max() > 2 * np.pi + 1e-6:
         return [False, False]

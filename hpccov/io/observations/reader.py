@@ -288,7 +288,7 @@ def describe_pooling(found: Observations, name: str, numbers: np.ndarray) -> str
         aloft or deep or levels.are_profiles(found.positions, found.geographic, numbers)
     ):
         return (
-            f"the rows differ in {name} ({low:.5g} to {high:.5g}), and all are used; "
+            f"the rows differ in {name} ({low:.6g} to {high:.6g}), and all are used; "
             "`level` chooses a level or a range"
         )
     return ""

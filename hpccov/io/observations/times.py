@@ -39,8 +39,11 @@ def spell_times(column: Column, numbers: np.ndarray) -> np.ndarray | None:
 
 def find_span(columns: list[Column], rows: np.ndarray) -> tuple[Column, float, str, str] | None:
     """Return the column that tells the rows' times, the hours that they span, and both ends."""
-    for column in columns:
-        if not _is_part(column) and (span := _span_of(column, rows)):
+    whole = [column for column in columns if not _is_part(column)]
+    clock = next((c for c in whole if names.key(c.name).startswith("time")), None)
+    for column in sorted(whole, key=lambda column: column is clock):
+        beside = clock if names.key(column.name) == "date" else None
+        if (span := _span_of(column, rows, beside)) and span[0]:
             return column, *span
     parts = {names.key(c.name): c for c in columns if _is_part(c) and c.is_numeric()}
     if not parts:
@@ -73,7 +76,10 @@ def _thin(ordered: np.ndarray) -> list:
     return [*ordered[:: 1 + len(ordered) // _MOST_PARSED], *ordered[-1:]]
 
 
-def _span_of(column: Column, rows: np.ndarray) -> tuple[float, str, str] | None:
+def _span_of(
+    column: Column, rows: np.ndarray, clock: Column | None
+) -> tuple[float, str, str] | None:
+    """`clock` may hold the time of day that goes with a date."""
     unit = column.units.partition(" since ")[0].strip().lower()
     hours = {"month": 730.5, "year": 8766.0}.get(unit.rstrip("s")) or conversion_factor(unit, "h")
     if hours and column.is_numeric():
@@ -82,7 +88,8 @@ def _span_of(column: Column, rows: np.ndarray) -> tuple[float, str, str] | None:
         spelled = spell_times(column, ends)
         first, last = (f"{end:.10g}" for end in ends) if spelled is None else spelled.tolist()
         return (hours * np.ptp(ends), first, last) if np.isfinite(ends).all() else None
-    cells, spans = _thin(np.array(sorted(set(column.texts()[rows])), object)), []
+    texts = column.texts()[rows] + (" " + clock.texts()[rows] if clock else "")
+    cells, spans = _thin(np.array(sorted(set(texts)), object)), []
     # 01/07/2020 may be in July or in January: the reading that fits more cells, or spans less.
     for day_first in (True, False):
         if found := [(time, cell) for cell in cells if (time := _parse_time(cell, day_first))]:

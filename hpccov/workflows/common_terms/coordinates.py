@@ -44,10 +44,29 @@ class FileLevels:
         below = self.positive == "down" or (self.ends.min() < 0 and self.ends.max() <= 0)
         return below and quantity_of(self.units) in ("distance", None)
 
+    @property
+    def is_modelled(self) -> bool:
+        """Whether the file calls these a model's own levels."""
+        return bool(_MODEL_LEVELS.search(self.words) or self.variable.text("formula_terms"))
+
+    @property
+    def kind(self) -> str | None:
+        """What they measure, by their unit or else by their name."""
+        if states_unit(self.units):
+            return quantity_of(self.units)
+        if re.search("pres|plev|isobaric", self.words):
+            return "pressure"
+        return "distance" if find_direction("", self.words, self.ends) else None
+
     def sign_for(self, positive: str) -> int:
         """Return -1 if these count the other way than heights or depths that count `positive`."""
         measured = quantity_of(self.units) in ("distance", "geopotential", None)
         return -1 if measured and {positive, self.positive} == {"up", "down"} else 1
+
+
+def kind_of_levels(units: str | None, positive: str) -> str | None:
+    """Return what the observations' levels measure: with no unit, a direction shows a distance."""
+    return quantity_of(units) if states_unit(units) or not positive else "distance"
 
 
 def read_planar_axis(field: Field, axis: int, units: str, ledger: Ledger) -> np.ndarray:
@@ -86,6 +105,12 @@ def read_levels(
     levels = FileLevels(variable, units or variable.text("units"), ends)
     ours, observed = space.level_units if space.has_levels else space.units, space.points[:, 0]
     _refuse_model_levels(field, levels, ours or "", space)
+    kinds = {levels.kind, kind_of_levels(ours, space.positive)}
+    if kinds == {"pressure", "distance"} and not (states_unit(ours) and states_unit(levels.units)):
+        raise field.axes.error(
+            f"has {variable.name}, a {levels.kind}, and the observations' levels are none: choose "
+            "others with `levels` or `vertical`, or give `level_unit` or `grid_level_unit`"
+        )
     scale = _find_scale(field, levels, ours or "", observed, ledger)
     if quantity_of(ours) == "pressure":
         return scale * values, False
@@ -119,15 +144,14 @@ def _refuse_model_levels(
 ) -> None:
     """100 hPa is not level 100."""
     (low, high), variable = levels.ends, levels.variable
-    modelled = _MODEL_LEVELS.search(levels.words) or variable.text("formula_terms")
     if quantity_of(levels.units) in ("pressure", "distance", "geopotential", "temperature"):
-        if modelled and not field.axes.hints.levels:
+        if levels.is_modelled and not field.axes.hints.levels:
             warn(f"{variable.name} holds only nominal levels: `levels` names the true ones")
         return
     beyond = np.median(abs(space.points[:, 0])) > 2 * max(abs(low), abs(high))
     counts = low in (0, 1) and high - low + 1 == field.grid.shape[0]
     named = _COUNTED.search(variable.name.lower()) or quantity_of(ours) == "pressure"
-    numbered = modelled or _is_count(levels.units) or (counts and (named or beyond))
+    numbered = levels.is_modelled or _is_count(levels.units) or (counts and (named or beyond))
     measured = not _is_count(ours) and (states_unit(ours) or space.positive or beyond)
     if numbered and measured:
         raise field.axes.error(
@@ -167,8 +191,8 @@ def _find_scale(
         apart = np.median(abs(observed)) > 20 * grid or grid > 300 * reports > 0 != np.ptp(observed)
     if apart and grid:
         raise InputError(
-            f"the observations' levels reach {reports:.5g}, and {name} in {field.source.path} "
-            f"{grid:.5g}, so their units differ: give the one that is not stated with {keyword}"
+            f"the observations' levels reach {reports:.6g}, and {name} in {field.source.path} "
+            f"{grid:.6g}, so their units differ: give the one that is not stated with {keyword}"
         )
     if unit:
         ledger.assumed.append(f"{name} and the observations' levels are both in {unit}")

@@ -11,7 +11,7 @@ from hpccov.io.observations.reader import Observations, describe_pooling
 from hpccov.io.observations.selection import rows_at_level
 from hpccov.units import conversion_factor
 from hpccov.value_units import find_conversion, quantity_of, states_unit
-from hpccov.workflows.common_terms.coordinates import FileLevels
+from hpccov.workflows.common_terms.coordinates import FileLevels, kind_of_levels
 from hpccov.workflows.common_terms.ledger import Ledger
 
 # How far from the level a report may be: a share of a pressure, and else a share or some metres.
@@ -65,27 +65,31 @@ def _convert_line(found: Observations, levels: FileLevels, ledger: Ledger) -> np
     if states_unit(ours) and states_unit(theirs):
         if conversion := find_conversion(theirs, ours):
             return sign * conversion(levels.ends)
-    else:
-        # The numbers may show which unit was left unsaid.
-        known = quantity_of(ours) or quantity_of(theirs)
-        for scale in (1, 100, 0.01) if known == "pressure" else (1,):
-            if np.isclose(
-                sign * scale * levels.ends[:, None], np.unique(np.array(found.vertical))
-            ).any():
-                return sign * scale * levels.ends
+    elif not (levels.is_modelled or (levels.kind is None and _are_counts(levels.ends))):
+        kinds = {levels.kind, kind_of_levels(ours, found.positive)} - {None}
+        if kinds == {"pressure"}:
+            # Their size shows whether the pressures that state no unit are in Pa or in hPa.
+            in_pascals = [np.nanmax(np.array(p)) > 1100 for p in (found.vertical, levels.ends)]
+            return levels.ends * 100.0 ** (int(in_pascals[0]) - int(in_pascals[1]))
+        if len(kinds) < 2:
+            return sign * levels.ends
     doubt = (
         f"the reports are taken to be at the file's {name}, which {found.vertical_name} cannot tell"
     )
     ledger.assumed.append(doubt)
-    if len(levels.ends) > 1 and quantity_of(ours) == "pressure":
+    if len(levels.ends) > 1 and kind_of_levels(ours, found.positive) != "distance":
         warn(doubt)
     return None
+
+
+def _are_counts(line: np.ndarray) -> bool:
+    return line.min() in (0, 1) and np.ptp(line) + 1 == len(line)
 
 
 def _can_choose(found: Observations, levels: FileLevels) -> bool:
     """A station's height is the ground's, and says nothing of a field 2 m above the ground."""
     assert found.vertical is not None
-    if "pressure" in map(quantity_of, (found.vertical_units, levels.units)) or levels.is_depth:
+    if "pressure" in (quantity_of(found.vertical_units), levels.kind) or levels.is_depth:
         return True
     alike = np.nanmin(found.vertical) == np.nanmax(found.vertical)
     stacked = are_profiles(found.positions, found.geographic, found.vertical)
@@ -98,7 +102,8 @@ def _keep_near(
     assert found.vertical is not None
     level, units, wanted = line[index], found.vertical_units, found.request.level
     # A decibar is about a metre of water.
-    metre = conversion_factor("m", units) or float(conversion_factor("dbar", units) == 1)
+    in_metres = conversion_factor("dbar", units) == 1 or (found.positive and not units)
+    metre = conversion_factor("m", units) or float(bool(in_metres))
     reach = max(_SHARE * abs(level), _METRES * metre) if metre else _PRESSURE_SHARE * abs(level)
     gaps = abs(found.vertical - level)
     others = np.sort(np.delete(line, index))
@@ -114,8 +119,8 @@ def _keep_near(
         if not near.all():
             ledger.selected["reports"] = f"within {reach:.4g} of {level:.6g} {units}".strip()
         return replace(found.keep_rows(near), chose_levels=True)
-    span = f"{low:.5g}" if low == high else f"{low:.5g} to {high:.5g}"
+    span = f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
     raise InputError(
-        f"{field.variable.name} in {field.source.path} is at {level:.5g} {units}, and the reports "
+        f"{field.variable.name} in {field.source.path} is at {level:.6g} {units}, and the reports "
         f"at {span}: `select` another level, or give `level` a range that includes this one"
     )

@@ -11,7 +11,7 @@ from hpccov.workflows.common_terms.ledger import Ledger
 _MIX_UPS = {
     "pressure": ((10, 100, 1000), 1.3, 50.0),
     "distance": ((GRAVITY,), 1.1, 1000.0),
-    "geopotential": ((GRAVITY,), 1.1, 1000.0),
+    "geopotential": ((GRAVITY, 100), 1.1, 1000.0),
     "ratio": ((100, 1000), 2.0, -1.5),
 }
 _UNSTATED = (((100, GRAVITY), 1.1, 5000.0), ((1000,), 2.0, -0.05))
@@ -39,7 +39,9 @@ def reconcile_units(
         )
     kind, (observed, background) = quantity_of(stated[-1] if stated else None), values
     if not trusted and _disagree(conversion(observed), background, kind, bool(stated)):
-        if not conversion.changes or _disagree(observed, background, kind, True):
+        gap = np.median(abs(observed - background))
+        close = gap < (20 if kind == "temperature" else np.median(abs(background)) / 2)
+        if not (conversion.changes and close):
             about = [
                 f"{name} is about {np.median(held):.4g} ({unit or 'no unit'})"
                 for name, held, unit in zip(names, values, units, strict=True)
@@ -57,7 +59,8 @@ def reconcile_units(
     if conversion.changes:
         ledger.converted.append(f"the values from {units[0]} to {units[1]}")
     elif len(stated) == 1:
-        ledger.assumed.append(f"the values and the background are both in {stated[0]}")
+        silent, other = names[::-1] if states_unit(units[0]) else names
+        ledger.assumed.append(f"{silent} has the unit of {other}, which says {stated[0]}")
     return conversion
 
 
@@ -68,11 +71,9 @@ def _disagree(observed: np.ndarray, background: np.ndarray, kind: str | None, st
     cooler, warmer = sorted(np.median(values) for values in (observed, background))
     gaps = np.percentile(observed - background, [25, 50, 75])
     if kind == "temperature":
-        fahrenheit = (
-            np.median(abs(1.8 * a + 32 - b))
-            for a, b in ((observed, background), (background, observed))
-        )
-        return abs(gaps[1]) > 100 or abs(gaps[1]) > max(15, 8 * min(fahrenheit))
+        ways = (observed, background), (background, observed)
+        in_fahrenheit = min(np.median(abs(1.8 * celsius + 32 - other)) for celsius, other in ways)
+        return abs(gaps[1]) > min(100, max(15, 8 * in_fahrenheit))
     if not stated and _KELVINS[0] < warmer < _KELVINS[1] and np.all(abs(abs(gaps) - 273) < 20):
         return True
     both = observed * background > 0

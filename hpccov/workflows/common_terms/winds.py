@@ -73,7 +73,9 @@ def turn_background(
     if allreduce_max(field.grid, [turn])[0] < _LEAST_TURN:
         return background, None
 
-    ours, theirs = frames[0] or _frame_by_name(found), frames[1] or _frame_of(variable)
+    ours = frames[0] or _frame_in(f"{found.name} {found.standard_name}")
+    ours = ours or ("earth" if found.account["format"] in ("DART", "IODA") else None)
+    theirs = frames[1] or _frame_of(variable) or _frame_in(f"{variable.name} {described}")
     if theirs is None:
         warn(
             f"{variable.name} is taken to blow along the same axes as {found.name}, though its "
@@ -91,6 +93,7 @@ def turn_background(
     along_y, along_x = wind_along_axes(field, u, v, variable, "grid")
     towards = bearings[..., int(part == "u")]
     turned = along_y * towards[..., 0] + along_x * towards[..., 1]
+    turned = np.where(towards.any(axis=-1), turned, np.nan)  # Such points have no position.
     if ours is None:
         if misfit(background) < misfit(turned) / 2:
             ledger.assumed.append(f"{found.name} is along the grid, since it fits that far better")
@@ -102,16 +105,10 @@ def turn_background(
     return turned, COMPASS[part]
 
 
-def _frame_by_name(found: Observations) -> str | None:
-    words = f"{found.name} {found.standard_name}".lower()
-    if re.search(r"grid|(\b|_)[xy][_ -](wind|velocity)", words):
+def _frame_in(words: str) -> str | None:
+    if re.search(r"grid|(\b|_)[xy][_ -](wind|velocity)|j-axis", words.lower()):
         return "grid"
-    return (
-        "earth"
-        if re.search("east|north|zonal|meridional", words)
-        or found.account["format"] in ("DART", "IODA")
-        else None
-    )
+    return "earth" if re.search("east|north|zonal|meridional", words.lower()) else None
 
 
 def _find_partner(field: Field, part: str) -> str:
