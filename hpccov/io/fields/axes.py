@@ -159,14 +159,14 @@ class Axes:
     def error(self, problem: str) -> InputError:
         return InputError(f"{self.variable} in {self.source.path} {problem}")
 
-    def explain_false_degrees(self) -> str:
-        """Return why the file's latitude and longitude are not used, to follow an error, or ""."""
+    def error_of_places(self, problem: str) -> InputError:
+        """`error` for a want of coordinates, which says instead if the file's are false."""
         if not self.false_degrees:
-            return ""
+            return self.error(problem)
         lat, lon = (variable.name for variable in self.false_degrees)
-        return (
-            f". {lat} and {lon} say that they are degrees, but only number the cells: copy the "
-            f"true ones into the file, or insist with `coords='{lat},{lon}'`"
+        return self.error(
+            f"has {lat} and {lon} that claim degrees but only number the cells: copy the true "
+            "latitude and longitude into the file and name them with `coords`, or give `spacing`"
         )
 
     def dimension(self, name: str) -> str:

@@ -132,10 +132,9 @@ class Field:
             return np.ones((1,) * self.grid.ndim)
         if role in "yx":
             if not self.plane.origin:
-                raise self.axes.error(
+                raise self.axes.error_of_places(
                     "has no coordinates in degrees or metres: give lengths in cells, the "
                     "spacing as `spacing='3km'`, or latitude and longitude as `coords='LAT,LON'`"
-                    + self.axes.explain_false_degrees()
                 )
             return self.grid.spacing[axis]
         places, name = self._read_places(role, kind)

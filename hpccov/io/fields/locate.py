@@ -90,8 +90,7 @@ def _find_nearest_point(
     field: Field, degrees: dict[str, float], text: str, at: Mapping[str, int]
 ) -> dict[str, int]:
     if field.lat_lon() is None:
-        problem = "has no latitude and longitude: give `at` as indices"
-        raise field.axes.error(problem + field.axes.explain_false_degrees())
+        raise field.axes.error_of_places("has no latitude and longitude: give `at` as indices")
     if len(degrees) < 2 or abs(degrees["lat"]) > 90:
         raise InputError(f"`at` {text} needs a latitude within 90° and a longitude, like 45N,100W")
     # Coordinates may differ along a batch axis, as between the faces of a cubed sphere.

@@ -20,6 +20,9 @@ _DEFINITIONS = (
     *("epsg_code", "epsg", "crs", "proj", "projection"),
 )
 _DEFINITION = re.compile(r"\s*(\+?(proj|init)=|\+\w+.*\+proj=|epsg:|[a-z_]+\s*\[)", re.I | re.S)
+_CYLINDRICAL = re.compile(r"proj=(merc|webmerc|eqc|cea|mill|gall|cc)\b")
+_MOST_ASTRAY = 1e3
+"""Metres by which a point may miss itself on the way to degrees and back."""
 _UNPROJECTED = ("latitude_longitude", "rotated_latitude_longitude")
 # Files use any of these for the meridian that runs up the map.
 _MERIDIANS = (
@@ -46,7 +49,12 @@ class Projection:
             return y, x
         with warnings.catch_warnings(action="ignore"):  # pyproj makes scalars of single points.
             lon, lat = (np.reshape(a, x.shape) for a in self._proj(x, y, inverse=True))
-        known = np.isfinite(lat) & (np.abs(lat) <= 90)
+            known = np.isfinite(lat) & (np.abs(lat) <= 90)
+            if not _CYLINDRICAL.search(self._proj.srs):
+                # Outside the outline of the Earth, PROJ may go round it again.
+                across, up = self._proj(lon, lat)
+                unit = self._crs.axis_info[0].unit_conversion_factor
+                known &= np.hypot(across - x, up - y) * unit < _MOST_ASTRAY
         return np.where(known, lat, np.nan), np.where(known, lon, np.nan)
 
     def _scale_of(self, coordinate: Variable) -> float:

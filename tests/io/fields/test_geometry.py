@@ -118,6 +118,15 @@ def test_a_geostationary_satellites_angles():
     assert dx[1, 80] == pytest.approx(0.002 * height, rel=1e-3)
 
 
+def test_a_sinusoidal_map_ends_at_its_outline():
+    y, x = 1e6 * np.arange(-8, 9), 1e6 * np.arange(-19, 20)
+    write_map(y, x, {"proj4": "+proj=sinu +R=6371000"})
+    with pytest.warns(InputWarning, match="from a right angle"):
+        lon = survey()[1]
+    true = x / DEGREE / np.cos(y / R)[:, None]
+    assert np.allclose(lon, np.where(abs(true) <= 180, true, np.nan), equal_nan=True)
+
+
 def test_a_mapping_of_no_use_is_warned_of():
     write_map(np.arange(4.0), np.arange(5.0), {"grid_mapping_name": "bent"})
     with open_source("in.nc") as source, pytest.warns(InputWarning, match="cannot be used.*bent"):
