@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -26,7 +25,7 @@ from hpccov.grid.labels import Label, is_labelled, lay_onto_grid
 from hpccov.grid.levels import coordinate_from, fill_columns, thickness_of
 from hpccov.grid.partition import Partition, index_of
 from hpccov.operator import Space
-from hpccov.parallel.failure import communicator, mark_shared, together
+from hpccov.parallel.failure import communicator, require_alike, together
 from hpccov.parallel.finite import require_finite
 
 Spacing = ArrayLike | Sequence[ArrayLike]
@@ -309,14 +308,7 @@ class Grid(Space):
 
     def require_same(self, name: str, value: object) -> None:
         """Raise InputError on every rank unless `value` prints alike on all. Collective."""
-        digest = zlib.crc32(repr(value).encode())
-        extremes = np.array([digest, -digest])
-        self.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
-        if extremes[0] != -extremes[1]:
-            values = self.comm.allgather(repr(value))
-            rank = next(r for r, other in enumerate(values) if other != values[0])
-            problem = f"{name} differ: {values[0]} on rank 0, {values[rank]} on rank {rank}"
-            raise mark_shared(InputError(problem), reporter=self.comm.rank == 0)
+        require_alike(self.comm, name, value)
 
     def align(self, name: str, value: Any, trailing: int = 0) -> np.ndarray:
         """Return an argument as floats; a DataArray's are laid out by its names and coordinates."""

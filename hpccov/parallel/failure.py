@@ -4,12 +4,14 @@ import os
 import pickle
 import sys
 import time
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from types import TracebackType
 from typing import TypeVar
 
+import numpy as np
 from mpi4py import MPI
 
 from hpccov.errors import InputError
@@ -58,6 +60,18 @@ def together(comm: MPI.Intracomm) -> Iterator[None]:
     if failure is not None and comm.rank == first:
         raise mark_shared(failure, reporter=True)
     raise mark_shared(copy, reporter=False)
+
+
+def require_alike(comm: MPI.Intracomm, name: str, value: object) -> None:
+    """Raise InputError on every rank unless `value` prints alike on all. Collective."""
+    digest = zlib.crc32(repr(value).encode())
+    extremes = np.array([digest, -digest])
+    comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
+    if extremes[0] != -extremes[1]:
+        values = comm.allgather(repr(value))
+        rank = next(r for r, other in enumerate(values) if other != values[0])
+        problem = f"{name} differ: {values[0]} on rank 0, {values[rank]} on rank {rank}"
+        raise mark_shared(InputError(problem), reporter=comm.rank == 0)
 
 
 def mark_shared(error: Error, reporter: bool) -> Error:

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from hpccov.errors import InputError, real_array, require
 from hpccov.operator import Space
-from hpccov.parallel.failure import mark_shared, together
+from hpccov.parallel.failure import mark_shared, require_alike, together
 from hpccov.parallel.row_exchange import RowExchange
 from hpccov.points.kdtree import build_tree
 from hpccov.points.stations import distinct_rows, standardize_positions
@@ -129,15 +129,6 @@ def checked_points(
         raise mark_shared(InputError(problem), reporter=comm.rank == 0)
     ndim = max(counts, default=positions.shape[1])
     return positions.reshape(len(positions), ndim), PointSpace(comm, shape, used)
-
-
-def require_alike(comm: MPI.Intracomm, name: str, value: object) -> None:
-    """Raise InputError on every rank unless `value` is the same on all. Collective."""
-    values = comm.allgather(value)
-    for rank, other in enumerate(values):
-        if other != values[0]:
-            problem = f"{name} differ: {values[0]} on rank 0, {other} on rank {rank}"
-            raise mark_shared(InputError(problem), reporter=comm.rank == 0)
 
 
 def on_rank(comm: MPI.Intracomm) -> str:

@@ -5,8 +5,8 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from hpccov.errors import InputError, finite_array, real_array, require, whole_number
-from hpccov.parallel.failure import communicator, together
-from hpccov.points.space import PointSpace, require_alike
+from hpccov.parallel.failure import communicator, require_alike, together
+from hpccov.points.space import PointSpace
 from hpccov.smoother.smoother import Smoother
 
 

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from hpccov.errors import InputError, one_of, real_array, require
 from hpccov.parallel import petsc as petsc_library
-from hpccov.parallel.failure import together
+from hpccov.parallel.failure import require_alike, together
 from hpccov.points.metric import number
-from hpccov.points.space import PointSpace, on_rank, require_alike
+from hpccov.points.space import PointSpace, on_rank
 from hpccov.shapes.gaussian import Shape
 from hpccov.shapes.gaussian_sum import SHAPE_RANGE
 from hpccov.smoother.kernel import Kernel, helmholtz_kernel, own_kernel

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from hpccov.errors import InputError, warn
 from hpccov.operator import Operator
 from hpccov.parallel.blas import one_blas_thread
-from hpccov.parallel.failure import communicator, together
+from hpccov.parallel.failure import communicator, require_alike, together
 from hpccov.parallel.row_exchange import bounds
-from hpccov.points.space import PointOwnership, PointSpace, checked_points, require_alike
+from hpccov.points.space import PointOwnership, PointSpace, checked_points
 from hpccov.shapes.gaussian import Shape
 from hpccov.smoother.kernel import Kernel
 from hpccov.smoother.rbf.interpolant import ROUGH, Interpolant

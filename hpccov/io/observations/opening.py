@@ -12,8 +12,7 @@ from mpi4py.util import pkl5
 from hpccov.errors import InputError, warn
 from hpccov.io.observations.options import KEYWORDS, Request, read_keyword, refuse_unknown
 from hpccov.io.observations.reader import Observations, read_observations
-from hpccov.parallel.failure import communicator, together
-from hpccov.points.space import require_alike
+from hpccov.parallel.failure import communicator, require_alike, together
 
 _ERRORS = ("error", "error_variance")
 
