@@ -140,6 +140,10 @@ class Operator(ABC):
     def __add__(self, other: Operator) -> Operator:
         return Sum(self, other) if isinstance(other, Operator) else NotImplemented
 
+    def __radd__(self, start: object) -> Operator:
+        """`sum` starts from 0."""
+        return self if isinstance(start, int) and start == 0 else NotImplemented
+
     def __sub__(self, other: Operator) -> Operator:
         return Sum(self, -other) if isinstance(other, Operator) else NotImplemented
 

@@ -85,6 +85,7 @@ def _test_impulses(covariance: CovarianceOperator) -> tuple[dict[str, Verdict], 
     points = _choose_points(grid, coast)
     if setup is not None:
         points = list(dict.fromkeys(points + _find_changes(setup, live)))
+    allowed = correlation_limit(setup) if setup else 0.0
     limit = covariance.tolerance + 100 * float(np.finfo(covariance.dtype).eps)
     variances, widths, columns, worst, progress = [], [], [], None, Progress()
     for point, correlation in measure_correlations(covariance, points):
@@ -97,7 +98,7 @@ def _test_impulses(covariance: CovarianceOperator) -> tuple[dict[str, Verdict], 
         if allreduce_max(grid, flaws).max() < 1e-3 and not any(p.similar for p in setup.asked):
             widths += _test_widths(covariance, correlation, point)  # type: ignore[arg-type]
         if setup.asked and (column := compare_column(setup, live, point, correlation)):
-            columns.append(_verdict(column.error, correlation_limit(setup), at=point))
+            columns.append(_verdict(column.error, allowed, at=point))
             worst = column if worst is None or column.error > worst.error else worst
     unknown = "no response is clear of poles, diffusion's walls and its own periodic image"
     return {
@@ -112,7 +113,7 @@ def _test_impulses(covariance: CovarianceOperator) -> tuple[dict[str, Verdict], 
 def _find_changes(setup: Setup, live: np.ndarray) -> list[Point]:
     """Return where tensors, weights, the levels' heights and SimilarIn's fields change fastest."""
     grid = setup.recipe.grid
-    points = [point for _, point in find_rough_points(setup, live, 3)]
+    points = [point for _, point in find_rough_points(setup, live)]
     fields = [field for part in setup.asked for field in (part.weight, *part.similar)]
     fields += [Compact.of(grid, np.log(grid.spacing[axis])) for axis in range(grid.ndim - 2)]
     fields += [Compact.of(grid, grid.coordinate(axis)) for axis in grid.placed_axes]

@@ -397,7 +397,7 @@ class Grid(Space):
                     )
             steps = np.diff(values, axis=axis)
             least, most = self._find_extremes(steps)
-            way = 1 if not least + most < 0 else -1
+            way = -1 if least < -most else 1
             low, high = self._find_extremes(way * values)
             values = fill_columns(way * values, axis, low, high)
             with self.checking():

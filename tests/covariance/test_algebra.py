@@ -33,7 +33,7 @@ FORMULAS = {
     "multiple": lambda a, b, k: 2.5 * a,
     "quotient": lambda a, b, k: a / 4,
     "nothing": lambda a, b, k: 0 * a,
-    "twice": lambda a, b, k: a + a,
+    "twice": lambda a, b, k: sum([a, a]),
     "sum": lambda a, b, k: a * 0.5 + b,
     "enclosed": lambda a, b, k: k @ a @ k.T,
     "from the right": lambda a, b, k: k.T @ (a @ k),

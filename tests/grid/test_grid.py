@@ -18,7 +18,7 @@ def round_trips(comm):
 
     grid = hc.Grid((9, 11), comm=comm)
     whole = np.ones((2, 9, 11))
-    whole[1, 8, 7] = np.inf
+    whole[1, 8, 7] = np.nan
     with pytest.raises(ValueError, match=r"x is not finite \(nan\) at index \(1, 8, 7\)"):
         grid.checked(grid.scatter(whole))
     if comm.size > 1:

@@ -16,9 +16,10 @@ from hpccov.covariance.controls import Controls, stacks_of
 from hpccov.covariance.static.branches import Branch
 from hpccov.covariance.static.covariance import Covariance
 from hpccov.covariance.static.terms import Term
+from hpccov.errors import warn
 from hpccov.filters.multigrid.hierarchy import PADDED, Ladder
 from hpccov.filters.multigrid.taps import Taps
-from hpccov.grid.coefficients import allreduce_max
+from hpccov.grid.coefficients import allreduce_any, allreduce_max
 from hpccov.grid.grid import Grid
 from hpccov.grid.window_exchange import WindowExchange
 from hpccov.parallel.overlap import complete
@@ -125,6 +126,14 @@ def flatten_axes(array: np.ndarray, lead: int) -> np.ndarray:
     return array.reshape(*array.shape[:lead], prod(array.shape[lead:]))
 
 
+def _are_alike(one: Covariance, other: Covariance) -> bool:
+    """Whether two square roots make the same field of the same noise. Collective."""
+    if one is other or one.sqrt.domain != other.sqrt.domain:
+        return one is other
+    same = np.allclose(one.sample(1), other.sample(1), rtol=0, atol=1e-10)
+    return not allreduce_any(one.grid, [not same])[0]
+
+
 class Coupling:
     """M with M Mᵀ = 1 on each group's controls and `weight` Q_g Q_hᵀ between them. Collective.
 
@@ -133,8 +142,15 @@ class Coupling:
 
     def __init__(self, localizations: Sequence[Covariance], weight: float) -> None:
         self._weight, self._grid = weight if len(localizations) > 1 else 0.0, localizations[0].grid
-        differ = any(other is not localizations[0] for other in localizations)
-        self._links = [Link(one) for one in localizations] if differ and self._weight else []
+        differ = self._weight and not all(_are_alike(localizations[0], b) for b in localizations)
+        self._links = [Link(one) for one in localizations] if differ else []
+        branches = [branch for one in localizations for branch in one._model.branches]
+        if differ and any(branch.lattices or branch.similarities for branch in branches):
+            warn(
+                "the groups' localizations differ, and one lies on layers of its own (SimilarIn, "
+                "or heights or vertical lengths that differ by column): covariances between groups "
+                "may be far too weak. Give them one localization, or `between=0`"
+            )
         parts = [stacks_of(one.sqrt.domain) for one in localizations]
         if self._links:
             parts += [[(link.count, self._grid)] for link in self._links] + [[(1, self._grid)]]

@@ -73,6 +73,10 @@ def asked_correlation(grid: Grid, asked: Sequence[AskedGaussian], point: Point) 
             at_point = value_at(grid, scale, point)
             aspect = rescale_axis(aspect, axis, scale / at_point)
             offsets[axis] = (own.values - value_at(grid, own.values, point)) / at_point
+        for axis, step in enumerate(steps[:-2]):
+            # With no length along them, correlation keeps to the levels, whatever their heights.
+            if not value_at(grid, aspect[..., axis, axis], point):
+                offsets[axis] = (np.ogrid[grid.local_slices][axis] - point[axis]) * step
         near, gaussian, squared = _gaussian_between(grid, aspect, offsets, steps, point)
 
         def at_near(field: np.ndarray, near: np.ndarray = near) -> np.ndarray:

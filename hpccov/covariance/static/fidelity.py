@@ -1,6 +1,7 @@
 """How far a covariance's correlations are from those that were asked for."""
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from math import prod
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from hpccov.covariance.static.asked import AskedGaussian, Point, asked_correlati
 from hpccov.covariance.static.roughness import measure_roughness
 from hpccov.covariance.static.setup import Setup
 from hpccov.errors import warn
-from hpccov.grid.coefficients import allreduce_any, allreduce_max
+from hpccov.grid.coefficients import Compact, allreduce_any, allreduce_max
 from hpccov.grid.gradient import gradient
 from hpccov.grid.grid import Grid
 from hpccov.grid.point_values import make_impulses, value_at
@@ -21,6 +22,9 @@ from hpccov.parallel.memory import batch_size
 _SMOOTH = 0.35
 # The share by which cells may narrow within a length before a pole counts as near.
 _NARROWING = 0.2
+# The grid is searched in so many parts along y and along x, for the roughest point of each.
+_REGIONS = 3
+_WARNED = 0.15
 
 
 class Column(NamedTuple):
@@ -34,9 +38,17 @@ class Column(NamedTuple):
 
 def correlation_limit(setup: Setup) -> float:
     """Return the largest difference that a sound covariance of this kind has from its shape."""
-    limit = 0.14 if setup.recipe.order == 1 and setup.recipe.method != "diffusion" else 0.1
-    # Side lobes magnify the difference between a filter's profile and a Gaussian.
-    return limit * (2 if any(part.helmholtz is not None for part in setup.asked) else 1)
+    # Side lobes magnify the difference between a filter's profile and a Gaussian. Where tensors
+    # turn, sound definitions of the correlation differ among themselves.
+    lobed = any(part.helmholtz is not None for part in setup.asked)
+    turning = any(_turns(part.aspect) for part in setup.asked)
+    coarse = setup.recipe.order == 1 and setup.recipe.method != "diffusion"
+    return round(0.1 + 0.04 * coarse + 0.12 * lobed + 0.1 * turning, 2)
+
+
+def _turns(aspect: Compact) -> bool:
+    tilts = aspect.values[..., ~np.eye(aspect.grid.ndim, dtype=bool)]
+    return any(aspect.varies) and allreduce_any(aspect.grid, [tilts.any()])[0]
 
 
 def measure_correlations(
@@ -86,43 +98,68 @@ def compare_column(
 
 
 def _is_near_pole(grid: Grid, asked: Sequence[AskedGaussian], point: Point) -> bool:
-    if grid.ndim < 2 or not grid.periodic[-1]:
-        return False
-    rate = gradient(grid, np.log(np.broadcast_to(grid.spacing[-1], grid.local_shape)))[..., -2]
-    moments = [
-        part.factor * value_at(grid, part.aspect.values[..., -2, -2], point) for part in asked
-    ]
-    return abs(value_at(grid, rate, point)) * np.sqrt(max(moments)) > _NARROWING
+    wraps = grid.ndim > 1 and grid.periodic[-1]
+    return wraps and value_at(grid, _measure_narrowing(grid, asked), point) > _NARROWING
 
 
-def find_rough_points(setup: Setup, live: np.ndarray, parts: int) -> list[tuple[float, Point]]:
+def _measure_narrowing(grid: Grid, asked: Sequence[AskedGaussian]) -> np.ndarray:
+    """Return the share by which cells change their width within the longest length along y."""
+    plane = grid.spacing[-1][(slice(1),) * (grid.ndim - 2)]
+    rate = abs(gradient(grid, np.log(plane))[..., -2])
+    moments = [part.factor * part.aspect.values[..., -2, -2] for part in asked]
+    return rate * np.sqrt(np.minimum(reduce(np.maximum, moments), 1e100))
+
+
+def find_rough_points(setup: Setup, live: np.ndarray) -> list[tuple[float, Point]]:
     """Return where the tensors change most within their own length, worst first. Collective."""
     tensors = {id(part.aspect): part for part in setup.asked}.values()
     grid = setup.recipe.grid
     changes = (measure_roughness(grid, part.factor * part.aspect.values) for part in tensors)
     peaks = (
-        peak for field in changes if any(field.varies) for peak in find_peaks(field, live, parts)
+        peak for field in changes if any(field.varies) for peak in find_peaks(field, live, _REGIONS)
     )
-    return sorted(peaks, reverse=True)[: parts**2]
+    return sorted(peaks, reverse=True)[: _REGIONS**2]
 
 
 def warn_if_unfollowed(covariance: CovarianceOperator, setup: Setup) -> float:
     """Warn if the filter fails where tensors change fastest; return that change. Collective."""
-    live = live_std(covariance) > 0 if any(any(p.aspect.varies) for p in setup.asked) else None
-    if live is None or not (peaks := find_rough_points(setup, live, 2)):
+    grid, method = covariance.grid, setup.recipe.method
+    if not (_narrows(grid) or any(any(part.aspect.varies) for part in setup.asked)):
         return 0.0
+    live = live_std(covariance) > 0
+    peaks = find_rough_points(setup, live)
     changes = {point: change for change, point in peaks if change > _SMOOTH}
-    found = measure_correlations(covariance, list(changes))
-    columns = [column for pair in found if (column := compare_column(setup, live, *pair))]
-    worst = max(columns, key=lambda column: round(column.error, 6), default=None)
-    if worst and worst.error > 1.5 * correlation_limit(setup):
-        method = setup.recipe.method
+    if worst := _find_flaw(covariance, setup, live, list(changes)):
+        remedies = "stretch them less, " + "try the radial method, " * (method != "radial")
         warn(
-            f"the tensors turn or change {np.exp(changes[worst.point]):.2g}-fold within their own "
-            f"length, and the {method} filter cannot follow them: correlations with index "
-            f"{worst.point} are {worst.error:.2f} off. Smooth what they come from over that "
-            "length, stretch them less, "
-            + "try the radial method, " * (method != "radial")
-            + "or follow terrain with SimilarIn (similar_in in a model)"
+            f"the tensors turn or change {min(np.exp(changes[worst.point]), 999):.3g}-fold within "
+            f"their own length, and the {method} filter cannot follow them: correlations with "
+            f"index {worst.point} are {worst.error:.2f} off. Give what they come from more "
+            f"smoothing, {remedies}or follow terrain with SimilarIn (similar_in in a model)"
         )
-    return peaks[0][0]
+    elif _narrows(grid):
+        polar = find_peaks(Compact.of(grid, _measure_narrowing(grid, setup.asked)), live, 1)
+        points = [point for narrowing, point in polar if narrowing > _NARROWING]
+        if worst := _find_flaw(covariance, setup, live, points):
+            warn(
+                f"the grid's cells narrow too fast for this length, as near a pole: correlations "
+                f"with index {worst.point} are {worst.error:.2f} off. Use a projected grid"
+            )
+    return peaks[0][0] if peaks else 0.0
+
+
+def _narrows(grid: Grid) -> bool:
+    """Whether a regional grid's cells change their width from row to row."""
+    regional = grid.ndim > 1 and not grid.periodic[-1]
+    return regional and Compact.of(grid, grid.spacing[-1]).varies[-2]
+
+
+def _find_flaw(
+    covariance: CovarianceOperator, setup: Setup, live: np.ndarray, points: list[Point]
+) -> Column | None:
+    """Return the worst of some columns, if it is worth a warning."""
+    found = measure_correlations(covariance, points)
+    columns = (column for pair in found if (column := compare_column(setup, live, *pair)))
+    worst = max(columns, key=lambda column: round(column.error, 6), default=None)
+    lobed = any(part.helmholtz is not None for part in setup.asked)
+    return worst if worst and worst.error > _WARNED * (1 + lobed) else None

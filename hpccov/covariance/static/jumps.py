@@ -31,7 +31,7 @@ def split_by_size(recipe: FilterSettings, part: Component) -> list[list[Size]]:
     """Return families of rising sizes that share their noise, or none if there is no jump."""
     grid, tensor = recipe.grid, Compact.of(recipe.grid, part.aspect, trailing=2)
     axes = list(range(grid.ndim))[-2:]
-    upright = tensor.values[..., : axes[0], :].any() or np.isinf(tensor.values).any()
+    upright = tensor.values[..., : axes[0], :].any()
     if not any(tensor.varies[-2:]) or allreduce_any(grid, [upright])[0]:
         return []
     numbers, quarter = describe_tensors(grid, tensor.values), tensor.values / 16

@@ -15,6 +15,7 @@ import numpy as np
 from hpccov.covariance.static.generations import resolution_of
 from hpccov.covariance.static.lattices import carry_to_nodes, lay_kernels, lay_splines
 from hpccov.covariance.static.terms import FilterSettings
+from hpccov.errors import warn
 from hpccov.filters.multigrid.separable_field import reciprocal
 from hpccov.filters.multigrid.taps import LatticeMap, Taps
 from hpccov.grid.coefficients import Compact, allreduce_any
@@ -26,6 +27,7 @@ from hpccov.shapes.gaussian import Component, dimensions, rescale_axis, smoothed
 _NUGGET = 1e-7
 # A length under this share of the way to the next level correlates nothing, and is raised to it.
 _SHORTEST = 0.1
+_MOST_LENGTHS = 300
 # A length of this many times the axis correlates everything.
 _LONGEST = 100
 _EVEN = 5e-3
@@ -152,8 +154,17 @@ def _bound_lengths(places: Compact, lengths: Compact, axis: int) -> Compact:
     if len(gaps):
         sides = np.concatenate([gaps[:1], gaps, gaps[-1:]])
         nearest = np.moveaxis(np.minimum(sides[:-1], sides[1:]), 0, axis)
-    bounded = np.clip(lengths.values, _SHORTEST * nearest, _LONGEST * (high - low or 1))
-    return Compact.of(places.grid, bounded)
+    least, span = _SHORTEST * nearest, high - low or 1
+    if not any(lengths.varies):
+        # One length for all needs few taps, so it may take many layers.
+        least = np.minimum(least, span / _MOST_LENGTHS)
+    raised = (lengths.values > 0) & (lengths.values < 0.8 * least)
+    if _varies_across(places, axis) and allreduce_any(places.grid, [raised.any()])[0]:
+        warn(
+            "some vertical lengths are under a tenth of the way to the next level, and are raised "
+            "to that: neighbours at unlike heights correlate more than was asked for"
+        )
+    return Compact.of(places.grid, np.clip(lengths.values, least, _LONGEST * span))
 
 
 def _onto_kernels(

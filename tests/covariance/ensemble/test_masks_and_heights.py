@@ -1,6 +1,7 @@
 """A hybrid's spread outside its static mask, and groups of variables on a lattice."""
 
 import numpy as np
+import pytest
 
 import hpccov as hc
 
@@ -15,9 +16,9 @@ def test_only_the_ensemble_has_spread_outside_the_static_mask():
     np.testing.assert_allclose(hybrid.std**2, 0.3 * 9 * sea + 0.7 * members.var(axis=0, ddof=1))
 
 
-def test_like_groups_correlate_by_height_from_the_middle_of_gently_sloping_levels():
+def test_like_groups_correlate_by_height_on_sloping_levels():
     y, x = np.mgrid[:20, :20]
-    heights = np.array([0.0, 100, 300, 700, 1500])[:, None, None] + 0.01 * x
+    heights = np.array([0.0, 100, 300, 700, 1500])[:, None, None] + 30 * x
     grid = hc.Grid(heights.shape, levels=heights)
     # Their sample covariance is 1 everywhere, which leaves the localization itself.
     members = np.multiply.outer([1, -1], np.full(grid.shape, np.sqrt(0.5)))
@@ -28,3 +29,6 @@ def test_like_groups_correlate_by_height_from_the_middle_of_gently_sloping_level
     across = ensemble.unpack(ensemble @ ensemble.pack({"a": impulse, "b": 0 * impulse}))["b"]
     squares = ((y - 10) ** 2 + (x - 10) ** 2) / 3**2 + (heights - heights[2, 10, 10]) ** 2 / 300**2
     np.testing.assert_allclose(across, np.exp(-squares / 2), atol=0.06)
+    groups["b"] = hc.Covariance(grid, hc.Gaussian((600, 3, 3)))
+    with pytest.warns(hc.InputWarning, match="far too weak"):
+        hc.EnsembleCovariance({"a": members, "b": members}, groups)

@@ -190,3 +190,16 @@ def test_a_hypergaussian_s_kurtosis_follows_its_tail(tail):
     profile = hc.HyperGaussian(1.0, tail=tail).correlation(np.stack([0 * r, r], -1)) * r
     kurtosis = (profile @ r**4) * profile.sum() / (profile @ r**2) ** 2
     assert kurtosis == pytest.approx(3 * np.exp(4 * tail**2), rel=0.1)
+
+
+def test_a_jump_to_an_infinite_length():
+    length = np.where(np.indices((24, 30))[1] < 15, np.inf, 4.0)
+    near, far = columns(hc.Covariance(alone(length.shape), hc.Gaussian(length)), [(9, 14), (9, 15)])
+    np.testing.assert_allclose(near, np.isinf(length), atol=1e-9)
+    assert not far[:, :15].any() and far[9, 19] == pytest.approx(np.exp(-0.5), abs=0.04)
+
+
+def test_a_regional_grid_beside_a_pole_is_warned_of():
+    grid = hc.Grid.from_lat_lon(np.arange(81, 50, -1.5), np.arange(0, 70, 1.5))
+    with pytest.warns(hc.InputWarning, match="as near a pole"):
+        hc.Covariance(grid, hc.Gaussian(1000e3))

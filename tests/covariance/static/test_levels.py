@@ -183,3 +183,17 @@ def test_levels_and_spacing_may_be_missing_under_the_mask_alone():
     np.testing.assert_allclose(columns(B, [(11, 6, 5)])[0], expected, atol=0.06)
     with pytest.raises(hc.InputError, match=r"spacing of axis 2 is not finite \(nan\) at index"):
         hc.Covariance(grid, shape)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("length", [0, 25])
+def test_short_vertical_lengths_over_terrain_pass_the_check(length):
+    heights = over_a_hill()
+    B = hc.Covariance(alone(heights.shape, levels=heights), hc.Gaussian((length, 2, 2)))
+    assert hc.check_covariance(B)["correlation"]["error"] < 0.06
+
+
+def test_a_length_that_is_raised_over_terrain_is_warned_of():
+    heights = over_a_hill()
+    with pytest.warns(hc.InputWarning, match="are raised"):
+        hc.Covariance(alone(heights.shape, levels=heights), hc.Gaussian((heights / 100, 2, 2)))
