@@ -203,6 +203,19 @@ def test_barnes_on_terrain_following_levels_and_a_depth_written_as_one():
         assert file["level"].positive == "down"
 
 
+def test_placeholder_coordinates_on_land_pull_in_no_far_reports():
+    lat, lon = np.meshgrid(40 + 0.1 * np.arange(20), 10 + 0.1 * np.arange(24), indexing="ij")
+    sea = np.full(lat.shape, 15.0)
+    lat[:6, :8], lon[:6, :8], sea[:6, :8] = 0, 0, np.nan
+    place = {"lat": ("y x", lat, files.NORTH), "lon": ("y x", lon, files.EAST)}
+    files.write("b.nc", place | {"t": ("y x", sea)})
+    share = np.linspace(0.2, 0.9, 40)
+    far = {"lat": [41.5, *40.6 * share], "lon": [11.8, *10.4 * share], "t": [15] + [17] * 40}
+    with pytest.warns(InputWarning, match="no position"):
+        result = analyze(far, length="30km")
+    assert result.summary["assimilated"] == 1 and np.nanmax(abs(result.fields["increment"])) < 1e-9
+
+
 def write_winds(partner="v"):
     """A wind of 10 m/s from the west, on a grid whose x axis points 30° north of east."""
     lat, lon = files.turned_grid(30, 8, 10, 50e3)

@@ -258,6 +258,11 @@ def test_levels_with_units_in_their_cells(text):
     assert text(content, level="850hPa").values.tolist() == [4]
 
 
+def test_a_dash_in_a_row_of_units_leaves_the_headings_unit(text):
+    found = text("lat,lon,level (hPa),t (K);deg,deg,-,-;1,2,500,3", value="t", level="50000Pa")
+    assert (found.units, found.vertical_units) == ("K", "hPa")
+
+
 def test_errors_and_members_take_the_unit_of_the_values(text):
     content = "lat,lon,t (K),sigma (degF),m1 (degC),m2;1,2,280,1.8,10,281"
     found = text(content, needs_errors=True, needs_members=True)

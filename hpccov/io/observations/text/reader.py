@@ -22,6 +22,7 @@ from hpccov.io.observations.text.dialect import (
     split,
 )
 from hpccov.io.observations.text.numbers import Spelling, TextColumn
+from hpccov.value_units import states_unit
 
 _TOTALS = re.compile(r"(grand |sub)?totals?:?|sum|mean|average", re.IGNORECASE)
 
@@ -37,7 +38,7 @@ def read_text_table(path: str, text: str, request: Request) -> Table:
     spelling = Spelling(missing=frozenset(request.missing or ()) - {"none"})
     units = layout.units + [""] * len(layout.headings)
     columns = [
-        TextColumn(heading, unit or names.unit_in(heading), spelling)
+        TextColumn(heading, unit if states_unit(unit) else names.unit_in(heading), spelling)
         for heading, unit in zip(layout.headings, units, strict=False)
     ]
     line_numbers, warnings = array("q"), list[str]()
