@@ -11,15 +11,11 @@ from hpccov.grid.grid import Grid
 from hpccov.grid.labels import is_labelled, move_points, place_points
 from hpccov.io.fields.axes import GRID_ROLES, Axes, Hints
 from hpccov.io.fields.field import Field
-from hpccov.io.fields.labels import label_axes
 from hpccov.io.formats.in_memory import source_from_arrays
 from hpccov.io.formats.source import Source
+from hpccov.io.formats.variable import STORAGE_ATTRIBUTES
 from hpccov.operator import Operator
 
-_STORAGE = (
-    *("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"),
-    *("valid_range", "valid_min", "valid_max"),
-)
 _ONE_AT_A_TIME = threading.Lock()
 
 
@@ -51,9 +47,7 @@ def _field_of(array: Any, roles: str | int, dims: Mapping[str, str] | None) -> F
     (source, name), hints = _source(array), Hints.from_keywords(axes=dims)
     if isinstance(roles, int):
         roles = Axes(source, source.variables[name], hints).roles_for(roles)
-    field = Field(source, name, hints, roles)
-    field.grid = field.grid.with_labels(label_axes(field.axes, field.plane, field.dims, roles))
-    return field
+    return Field(source, name, hints, roles)
 
 
 def apply_xarray(
@@ -114,9 +108,14 @@ def apply_xarray(
         keep_attrs=True,
     ).transpose(*array.dims)
     # The input's packing and range would spoil the result when it is written.
-    stale = (*_STORAGE, "actual_range", "dtype")
-    labelled.attrs = {key: value for key, value in array.attrs.items() if key not in stale}
-    labelled.encoding = {key: value for key, value in array.encoding.items() if key not in stale}
+    labelled.attrs, labelled.encoding = (
+        {
+            key: value
+            for key, value in described.items()
+            if not (STORAGE_ATTRIBUTES.fullmatch(key) or key in ("actual_range", "dtype"))
+        }
+        for described in (array.attrs, array.encoding)
+    )
     return labelled
 
 
@@ -166,7 +165,11 @@ def _apply_to_values(
 def _attrs_of(item: Any) -> dict[str, Any]:
     # Once xarray has unpacked the values, limits of the stored numbers no longer apply.
     unpacked = "scale_factor" in item.encoding or "add_offset" in item.encoding
-    return {key: value for key, value in item.attrs.items() if not (unpacked and key in _STORAGE)}
+    return {
+        key: value
+        for key, value in item.attrs.items()
+        if not (unpacked and STORAGE_ATTRIBUTES.fullmatch(key))
+    }
 
 
 def _require_array(array: Any) -> None:

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from hpccov.covariance.static.covariance import Covariance
 from hpccov.errors import InputError, PointError, require
+from hpccov.grid.gap_filling import fill_gaps
 from hpccov.grid.gradient import gradient
 from hpccov.grid.grid import Grid
 from hpccov.io.fields.auxiliary_fields import read_aligned, wind_along_axes
@@ -101,11 +102,7 @@ class ModelOnGrid:
         with self._checking(name):
             needed = missing if self._mask is None else missing & self._mask
             require(~needed, "is missing where the field has data")
-        # A value from the middle of the range troubles the filters least, on any rank count.
-        low = comm.allreduce(float(np.min(values[~missing], initial=np.inf)), op=MPI.MIN)
-        high = comm.allreduce(float(np.max(values[~missing], initial=-np.inf)), op=MPI.MAX)
-        middle = 0.0 if not 0 <= low <= high else np.sqrt(low * high) or high / 2
-        return np.where(missing, middle, values)
+        return fill_gaps(self.grid, values)
 
     def _read(self, reference: Reference) -> np.ndarray:
         source = self._source_of(reference)

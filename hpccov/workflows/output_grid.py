@@ -60,9 +60,15 @@ class OutputGrid:
 
     def coverage(self, analysis: np.ndarray) -> dict[str, Any]:
         """Return the shape, the count of missing points and the range. Collective."""
-        comm, present = self.grid.comm, analysis[~np.isnan(analysis)]
+        comm, shape = self.grid.comm, list(self.grid.shape)
+        for axis, dim in enumerate(self.field.dims if self.field else ()):
+            # The lines that fill a gap in the file's coordinate are not written.
+            if self.field and (line := self.field.arrangements.get(str(dim))):
+                real = np.flatnonzero(line.share[self.grid.local_slices[axis]] == 0)
+                analysis, shape[axis] = analysis.take(real, axis), shape[axis] - line.fillers
+        present = analysis[~np.isnan(analysis)]
         count = comm.allreduce(present.size)
-        found = {"shape": list(self.grid.shape), "missing": math.prod(self.grid.shape) - count}
+        found = {"shape": shape, "missing": math.prod(shape) - count}
         if not count:
             warn("no point of the grid has enough observations within reach, so all are missing")
             return found

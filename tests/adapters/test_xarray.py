@@ -114,3 +114,11 @@ def test_a_dask_array_stays_lazy_and_comes_out_right_from_many_threads():
     lazy = apply_xarray(B, array.chunk(time=1, lat=5).to_dataset()).t
     assert lazy.chunks == ((1,) * 24, (12,), (12,))
     np.testing.assert_allclose(lazy.compute(scheduler="threads", num_workers=6), B @ array.values)
+
+
+def test_a_model_from_a_file_knows_that_file_s_coordinates(tmp_path):
+    square().to_netcdf(tmp_path / "in.nc")
+    (tmp_path / "m.toml").write_text('[[shape]]\nlength = "2000km"')
+    B = hc.load_model(tmp_path / "m.toml", like=tmp_path / "in.nc")
+    expected = square().copy(data=B @ square().values)
+    xr.testing.assert_allclose(apply_xarray(B, reordered(square())), reordered(expected))

@@ -47,7 +47,7 @@ def wind_along_axes(
     """Turn a wind into its components along rising y and x indices. Collective."""
     plane = field.plane
     bearings = plane.bearings(field.tile)
-    frame = relative_to or _frame_of(variable)
+    frame = relative_to or find_wind_frame(variable)
     if bearings is None:
         if frame == "earth" and not relative_to:
             raise InputError(
@@ -68,7 +68,7 @@ def wind_along_axes(
     return plane.signs[1] * handed * v, plane.signs[1] * u
 
 
-def _frame_of(variable: Variable) -> str | None:
+def find_wind_frame(variable: Variable) -> str | None:
     # GRIB's flag comes first: converters call even a grid-relative wind "eastward".
     if (flag := variable.numbers("GRIB_uvRelativeToGrid")).size:
         return "grid" if flag[0] else "earth"

@@ -19,6 +19,7 @@ from hpccov.io.fields.axes import ROLE_NAMES, Axes, Hints, base_name
 from hpccov.io.fields.axis_order import AxisOrder, Output
 from hpccov.io.fields.companions import find_companions, name_original
 from hpccov.io.fields.horizontal import Pair, Plane, Tile
+from hpccov.io.fields.labels import label_axes
 from hpccov.io.fields.pieces import find_arrangements, join_pieces, original_of
 from hpccov.io.fields.selection import refuse_cuts
 from hpccov.io.formats import netcdf_writer as netcdf
@@ -73,6 +74,7 @@ class Field:
         self.tile: Tile = (grid.local_slices[-2], grid.local_slices[-1])
         outer = [np.ones(())] * (len(axes) - 2)
         self.grid = grid.with_spacing([*outer, *self.plane.spacing(self.tile)])
+        self.grid = self.grid.with_labels(label_axes(self.axes, self.plane, self.dims, axes))
         self.layout = AxisOrder(self.variable, self.dims, self.grid)
         self.batch_dims, self.batch_shape = self.layout.batch_dims, self.layout.batch_shape
         self.batch_sizes = {d: sizes[d] for d in self.batch_dims if d not in self.at}

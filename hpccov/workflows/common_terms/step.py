@@ -63,7 +63,7 @@ class CommonTerms:
         metres, ndim, in_depth = space.unit_metres or 1, field.grid.ndim, False
         if space.geographic:
             if (place := field.lat_lon()) is None:
-                raise field.axes.error(
+                raise field.axes.error_of_places(
                     'has no latitude and longitude: name them, as `coords="LAT,LON"`'
                 )
             places = [place[0].clip(-90, 90), place[1]]

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpccov.errors import warn
 from hpccov.grid.coefficients import allreduce_max
-from hpccov.io.fields.auxiliary_fields import _frame_of, read_aligned, wind_along_axes
+from hpccov.io.fields.auxiliary_fields import find_wind_frame, read_aligned, wind_along_axes
 from hpccov.io.fields.field import Field
 from hpccov.io.observations.reader import Observations
 from hpccov.value_units import quantity_of
@@ -75,7 +75,7 @@ def turn_background(
 
     ours = frames[0] or _frame_in(f"{found.name} {found.standard_name}")
     ours = ours or ("earth" if found.account["format"] in ("DART", "IODA") else None)
-    theirs = frames[1] or _frame_of(variable) or _frame_in(f"{variable.name} {described}")
+    theirs = frames[1] or find_wind_frame(variable) or _frame_in(f"{variable.name} {described}")
     if theirs is None:
         warn(
             f"{variable.name} is taken to blow along the same axes as {found.name}, though its "
