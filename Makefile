@@ -7,6 +7,8 @@ WHEELS := .venv
 FULL := .venv-full
 PACKAGES := openmpi-bin python3-mpi4py python3-h5py python3-h5py-mpi python3-petsc4py python3-venv \
 	netcdf-bin git slurmctld slurmd slurm-client munge iproute2
+# A file's tests stay in one process, since some share a private SLURM cluster.
+SIDE_BY_SIDE := -n 2 --dist loadfile
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
 .PHONY: demo test test-wheels test-full test-install lint clean
@@ -17,10 +19,10 @@ demo: $(WHEELS)/.demo
 test: test-wheels test-full
 
 test-wheels: $(WHEELS)/.test
-	$(WHEELS)/bin/python -m pytest
+	$(WHEELS)/bin/python -m pytest $(SIDE_BY_SIDE)
 
 test-full: $(FULL)/.test
-	HPCCOV_REQUIRE_PETSC=1 HPCCOV_REQUIRE_SLURM=1 $(FULL)/bin/python -m pytest
+	HPCCOV_REQUIRE_PETSC=1 HPCCOV_REQUIRE_SLURM=1 $(FULL)/bin/python -m pytest $(SIDE_BY_SIDE)
 
 test-install: $(WHEELS)/.test
 	PYTHON=$(PYTHON) bash .ci/install

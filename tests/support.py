@@ -39,6 +39,8 @@ def environment(**extra):
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
         "OMPI_MCA_hwloc_base_binding_policy": "none",
         "OMPI_MCA_mpi_yield_when_idle": "1",
+        "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",  # The same for MPICH.
+        "MPIR_CVAR_POLLS_BEFORE_YIELD": "1",
         # One machine: shared memory only, with no search for a network.
         "OMPI_MCA_pml": "ob1",
         "OMPI_MCA_oob_tcp_if_include": "lo",
