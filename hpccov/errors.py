@@ -68,6 +68,8 @@ def unmask(value: Any) -> np.ndarray:
 
 def real_array(name: str, value: ArrayLike) -> np.ndarray:
     """Return `value` as a floating-point array, copied only if it is not one already."""
+    if hasattr(value, "data_vars"):
+        raise InputError(f"{name} is a Dataset: give one of its variables, or use apply_xarray")
     try:
         array = unmask(value)
     except ValueError as error:

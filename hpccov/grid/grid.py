@@ -283,7 +283,7 @@ class Grid(Space):
     def checked(self, x: ArrayLike) -> np.ndarray:
         with self.checking():
             field = real_array("x", x)
-            if is_labelled(x) and self.comm.size == 1:
+            if is_labelled(x):
                 laid = self.align("x", x)
                 if laid.shape != field.shape or not np.array_equal(laid, field, equal_nan=True):
                     raise InputError(
@@ -312,9 +312,7 @@ class Grid(Space):
 
     def align(self, name: str, value: Any, trailing: int = 0) -> np.ndarray:
         """Return an argument as floats; a DataArray's are laid out by its names and coordinates."""
-        if not is_labelled(value):
-            return real_array(name, value)
-        return lay_onto_grid(name, value, self.labels, self.shape, trailing)
+        return lay_onto_grid(name, value, self.labels, self.shape, self.local_slices, trailing)
 
     def block(self, name: str, array: np.ndarray, trailing: int = 0) -> np.ndarray:
         """Return this rank's part of a coefficient, with one axis for each of the grid's.
@@ -336,6 +334,7 @@ class Grid(Space):
     def local_mask(self, mask: ArrayLike | None) -> np.ndarray:
         """Return this rank's part of a mask, true where there is data, as `block` does."""
         values = self.block("mask", self.align("mask", True if mask is None else mask))
+        values = np.where(np.isnan(values), 0, values)  # As a mask from a file is on land.
         require((values == 0) | (values == 1), "mask is neither true nor false", values)
         for name, gaps in self._gaps.items():
             require(~(gaps & (values > 0)), f"{name} is not finite (nan)")

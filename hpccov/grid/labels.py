@@ -27,7 +27,9 @@ class Label(NamedTuple):
 
 
 def is_labelled(value: object) -> bool:
-    """Whether `value` names its dimensions, as a DataArray does."""
+    """Whether `value` names its dimensions, as a DataArray does, or is a list with such."""
+    if isinstance(value, list | tuple):
+        return any(map(is_labelled, value))
     return hasattr(value, "dims") and hasattr(value, "coords") and hasattr(value, "dtype")
 
 
@@ -76,13 +78,23 @@ def place_points(name: str, label: Label, size: int, array: Any, dim: str) -> np
 
 
 def lay_onto_grid(
-    name: str, array: Any, labels: Sequence[Label] | None, shape: tuple[int, ...], trailing: int
+    name: str,
+    array: Any,
+    labels: Sequence[Label] | None,
+    shape: tuple[int, ...],
+    block: tuple[slice, ...],
+    trailing: int = 0,
 ) -> np.ndarray:
     """Return a labelled array with the grid's axes in their order, of length 1 where it lacks one.
 
     Its last `trailing` dimensions stay last, and any others go first. On a grid with no `labels`,
-    an array that has all the axes is taken as it lies.
+    an array that has all the axes is taken as it lies. An axis may be whole, or a rank's `block`.
     """
+    if not is_labelled(array):
+        return real_array(name, array)
+    if isinstance(array, list | tuple):
+        parts = [lay_onto_grid(name, item, labels, shape, block, trailing) for item in array]
+        return real_array(name, parts)
     values, dims = real_array(name, array), list(array.dims[: array.ndim - trailing])
     if labels is None:
         found = find_dims(labels := [Label(role) for role in "tzyx"[-len(shape) :]], dims)
@@ -99,10 +111,19 @@ def lay_onto_grid(
         raise InputError(f"{name} has the dimension {others[0]}, and the grid's axes are {axes}")
     order = [dims.index(dim) for dim in (*others, *found) if dim]
     values = values.transpose(order + list(range(len(dims), array.ndim)))
-    for axis, (label, size, dim) in enumerate(zip(labels, shape, found, strict=True), len(others)):
+    axes_of_grid = zip(labels, shape, block, found, strict=True)
+    for axis, (label, size, cut, dim) in enumerate(axes_of_grid, len(others)):
         if dim is None:
             values = np.expand_dims(values, axis)
-        else:
+            continue
+        if array.sizes[dim] == cut.stop - cut.start < size:
+            label, size = (
+                Label(label.role, dim, label.values and label.values[cut], label.period),
+                array.sizes[dim],
+            )
+        elif any(own.stop - own.start < whole for own, whole in zip(block, shape, strict=True)):
+            label = label._replace(corner=None) if values.size < np.prod(shape) else label
+        if size:
             values = move_points(values, place_points(name, label, size, array, dim), size, axis)
     return values
 

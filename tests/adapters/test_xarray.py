@@ -7,6 +7,7 @@ import hpccov as hc
 from hpccov.adapters.xarray import apply_xarray, grid_from_xarray
 from tests.cli.running import succeed
 from tests.io import files
+from tests.support import on_ranks
 
 xr = pytest.importorskip("xarray")
 
@@ -122,3 +123,32 @@ def test_a_model_from_a_file_knows_that_file_s_coordinates(tmp_path):
     B = hc.load_model(tmp_path / "m.toml", like=tmp_path / "in.nc")
     expected = square().copy(data=B @ square().values)
     xr.testing.assert_allclose(apply_xarray(B, reordered(square())), reordered(expected))
+
+
+def test_labels_count_in_lists_and_in_a_result_that_is_written(tmp_path):
+    array = xr.concat([square(0), square(1)], xr.DataArray([500.0, 850], dims="lev", name="lev"))
+    array.to_netcdf(tmp_path / "in.nc")
+    turned = reordered(array[0]), array[::-1, ::-1].transpose("lat", "lev", "lon")
+    with hc.open_field(tmp_path / "in.nc", "t") as field:
+        field.write(tmp_path / "out.nc", turned[1])
+    np.testing.assert_array_equal(files.read(tmp_path / "out.nc", "t"), array)
+    np.testing.assert_array_equal(field.grid.scatter([turned[0]] * 2)[1], array[0])
+    B = hc.Covariance(field.grid, hc.Gaussian(2e6), mask=array[0].where(array[0] > 0) * 0 + 1)
+    np.testing.assert_array_equal(B.mask, array[0] > 0)
+    for x in ([turned[0]] * 2, array.to_dataset()):
+        with pytest.raises(hc.InputError, match="use apply_xarray"):
+            B @ x
+
+
+def by_blocks(comm):
+    grid = hc.Grid.from_lat_lon(LAT, LON, comm)
+    block = square()[grid.local_slices]
+    B = hc.Covariance(grid, hc.Gaussian(2e6), std=abs(block)[::-1], mask=reordered(square() > -1))
+    with pytest.raises(hc.InputError, match="use apply_xarray"):
+        B @ block[::-1]
+    return grid.gather(B @ block)
+
+
+def test_a_rank_s_own_block_may_be_labelled():
+    found = on_ranks([1, 2], by_blocks)
+    np.testing.assert_allclose(found[2], found[1], atol=1e-12)

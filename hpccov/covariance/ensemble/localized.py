@@ -179,7 +179,7 @@ def _checked_groups(
 def _checked_members(grid: Grid, name: str, given: ArrayLike) -> np.ndarray:
     label = f"members[{name!r}]" if name else "members"
     # A variable with no levels has no place among the grid's labels.
-    whole = is_labelled(given) and np.ndim(given) > grid.ndim and grid.comm.size == 1
+    whole = is_labelled(given) and np.ndim(given) > grid.ndim
     array, block = grid.align(label, given) if whole else real_array(label, given), grid.local_shape
     flat = bool(name) and grid.ndim > 2 and array.shape[1:] == block[:-3] + block[-2:]
     if not flat and (array.ndim <= grid.ndim or array.shape[-grid.ndim :] != block):

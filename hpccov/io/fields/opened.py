@@ -8,9 +8,11 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, DTypeLike
 
-from hpccov.errors import InputError, float_type, one_of, real_array
+from hpccov.errors import InputError, float_type, one_of
+from hpccov.grid.labels import lay_onto_grid
 from hpccov.io.fields.axes import GRID_ROLES, Axes, GridKeywords, Hints
 from hpccov.io.fields.field import Field
+from hpccov.io.fields.labels import label_axes
 from hpccov.io.fields.selection import Selection, choose_variable, parse_selection
 from hpccov.io.formats.source import open_source
 from hpccov.parallel.atomic_output import PathLike
@@ -60,18 +62,26 @@ class FieldFile:
             The file to write.
         values
             This rank's block, of `local_shape`. It is written as missing where the variable is.
+            A DataArray is matched by its names and coordinates.
         mask
             False at further points to write as missing, such as a covariance's `mask`.
         attrs
             Its attributes. `units` is the variable's unless given.
         """
-        missing = np.isnan(self.read())
+        missing, field, batch = np.isnan(self.read()), self._field, self.dims[: -self.grid.ndim]
+        roles = "".join("t" if dim == field.axes.dim_if_clear("t") else "z" for dim in batch)
+        labels = label_axes(field.axes, field.plane, self.dims, roles + field.roles)
+        sizes = self.local_shape[: len(batch)]
+        shape, block = (
+            sizes + self.grid.shape,
+            (*(slice(0, n) for n in sizes), *self.grid.local_slices),
+        )
         with self.grid.checking():
-            result = real_array("values", values)
+            result = lay_onto_grid("values", values, labels, shape, block)
             if result.shape != self.local_shape:
                 raise InputError(f"values has shape {result.shape}, not {self.local_shape}")
             if mask is not None:
-                missing |= np.logical_not(mask)
+                missing |= ~(lay_onto_grid("mask", mask, labels, shape, block) > 0)
         self.grid.require_same("the dtype of values", result.dtype.name)
         stored = np.where(missing, np.nan, result).transpose(np.argsort(self._order))
         count = len(self._field.layout.places(self.select))
