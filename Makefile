@@ -16,10 +16,12 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 demo: $(WHEELS)/.demo
 	$(WHEELS)/bin/mpiexec -n 2 $(WHEELS)/bin/hpccov demo demo-output
 
+# The slowest tests run once, on the full stack.
+test: CHOSEN := -m 'not slow'
 test: test-wheels test-full
 
 test-wheels: $(WHEELS)/.test
-	$(WHEELS)/bin/python -m pytest $(SIDE_BY_SIDE)
+	$(WHEELS)/bin/python -m pytest $(SIDE_BY_SIDE) $(CHOSEN)
 
 test-full: $(FULL)/.test
 	HPCCOV_REQUIRE_PETSC=1 HPCCOV_REQUIRE_SLURM=1 $(FULL)/bin/python -m pytest $(SIDE_BY_SIDE)

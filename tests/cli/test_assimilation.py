@@ -14,6 +14,8 @@ from tests.covariance.ensemble.test_localized import dense
 from tests.io import files
 from tests.support import hpccov, shared_file
 
+pytestmark = pytest.mark.slow
+
 LAT, LON = np.arange(50.0, 38, -1), np.arange(-8.0, 8)
 SHAPE = len(LAT), len(LON)
 VARIATIONAL = ("--method", "variational")

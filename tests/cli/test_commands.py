@@ -164,6 +164,7 @@ def test_help_starts_nothing_heavy():
     assert not {"mpi4py", "numba", "matplotlib", "h5py"} & set(done.stderr.split())
 
 
+@pytest.mark.slow
 def test_demo(monkeypatch):
     # Most of its time goes into the last per cent of the variance.
     monkeypatch.setattr(demo, "MODEL", "tolerance = 0.2\n" + demo.MODEL)

@@ -12,6 +12,8 @@ from tests.cli.running import succeed
 from tests.covariance.calibration.test_calibrate import stationary
 from tests.io.files import lat_lon, write
 
+pytestmark = pytest.mark.slow
+
 LAT, LON = np.arange(40.0, 49), np.arange(0.0, 11)
 SHAPE = '[[shape]]\nlength = "150km"\n'
 GRID = '[grid]\nfile = "in.nc"\nvar = "t"\n'

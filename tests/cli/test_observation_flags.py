@@ -12,6 +12,8 @@ from tests.cli.running import call, refuse, succeed
 from tests.io import files
 from tests.io.observations.test_dart import sequence
 
+pytestmark = pytest.mark.slow
+
 WEIGHTED = ("barnes", "fast-barnes", "cressman", "response", "nonlinear-response")
 RESPONSE, VARIATIONAL = WEIGHTED[3:], ("variational",)
 ANALYSES = WEIGHTED + VARIATIONAL

@@ -125,6 +125,7 @@ def exercise(comm, folder):
     return results
 
 
+@pytest.mark.slow
 def test_transposes_roots_samples_and_files_agree_on_any_rank_count(tmp_path):
     results = on_ranks((1, 2, 3, 5, 6), exercise, tmp_path)
     for fields in results.values():

@@ -17,6 +17,8 @@ from drivers.formulas import (
 from tests.io.files import read
 from tests.support import shared_file
 
+pytestmark = pytest.mark.slow
+
 SHAPES = {
     "one cell": np.eye(2),
     "widest on the finest grid": 6.5 * np.eye(2),

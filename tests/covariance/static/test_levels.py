@@ -15,6 +15,8 @@ from drivers.formulas import (
     paciorek_schervish,
 )
 
+pytestmark = pytest.mark.slow
+
 each_method = pytest.mark.parametrize("method", METHODS)
 
 

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from mpi4py import MPI
 
 import hpccov as hc
@@ -31,6 +32,7 @@ def watch_an_apply(comm):
     return comm.gather((len(sizes), sum(sizes), {call for call in calls if isinstance(call, str)}))
 
 
+@pytest.mark.slow
 def test_counted_messages_are_those_of_sixteen_real_ranks_and_there_is_no_other_call():
     messages, sizes, others = zip(*on_ranks((16,), watch_an_apply)[16], strict=True)
     small = hc.Covariance(hc.Grid((3, 200, 200)), message_model.SHAPE)

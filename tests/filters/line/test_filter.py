@@ -41,7 +41,7 @@ def test_float32_equals_them_to_its_precision(seed):
 def test_the_narrowest_vectors_give_the_same(tmp_path):
     script = (
         "from hpccov.filters.simd import VECTOR_BYTES\n"
-        "from tests.filters.test_line import error_against_plain as error\n"
+        "from tests.filters.line.test_filter import error_against_plain as error\n"
         "print(VECTOR_BYTES, max(map(error, range(8))))"
     )
     done = launch(0, "-c", script, NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="")
@@ -75,6 +75,7 @@ def all_cases(comm):
     return results
 
 
+@pytest.mark.slow
 def test_keeps_constants_and_sums_alike_on_any_rank_count():
     results = on_ranks((1, 2, 3, 5, 6), all_cases)
     for fields in results.values():
