@@ -25,7 +25,8 @@ def print_summary(summary: dict[str, Any], as_json: bool) -> None:
     """Print on rank 0 one JSON object, or a line for each entry, and more for a long one."""
     if MPI.COMM_WORLD.rank == 0:
         plain = _plain(summary)
-        lines = (line for key, value in plain.items() for line in _lay_out(f"{key}:", value, ""))
+        shown = _drop_warnings(plain)
+        lines = (line for key, value in shown.items() for line in _lay_out(f"{key}:", value, ""))
         print(json.dumps(plain) if as_json else "\n".join(lines), flush=True)
 
 
@@ -64,6 +65,15 @@ def spell_flags(text: str, parser: argparse.ArgumentParser) -> str:
         return flags[match[1]] + (f" {match[3]}" if match[3] else "")
 
     return re.sub(r"""`(\w+)(?:=(["']?)([^`]*)\2)?`""", spell, text)
+
+
+def _drop_warnings(summary: dict[str, Any]) -> dict[str, Any]:
+    """A person has read them on standard error already."""
+    return {
+        key: _drop_warnings(value) if isinstance(value, dict) else value
+        for key, value in summary.items()
+        if key != "warnings"
+    }
 
 
 def _plain(value: Any) -> Any:

@@ -131,7 +131,8 @@ class VariationalAnalysis:
         before = columns["background_departure"][used]
         usual = 5 * max(before.std(), outcome.errors.max())
         if self.options.background and len(before) > 2 and abs(bias := before.mean()) > usual:
-            warn(f"the observations exceed the background by {bias:.4g}: are the units alike?")
+            side = "exceed" if bias > 0 else "fall short of"
+            warn(f"the observations {side} the background by {abs(bias):.4g}: are the units alike?")
         for name in ("background_departure", "analysis_departure"):
             cells = columns[name][used]
             summary[name] = {"mean": cells.mean(), "rms": np.sqrt(np.mean(cells**2))}

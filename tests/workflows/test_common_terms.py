@@ -159,7 +159,9 @@ def test_the_backgrounds_level_chooses_the_reports():
     assert result.summary["selected"]["lev"] == "500 hPa"
     assert result.summary["left_out"] == {"not_chosen": 2}
     for choice in ({"level": "700hPa"}, {"where": "pressure=70000"}, {"level": "850hPa,700hPa"}):
-        with pytest.raises(InputError, match="is at 85000 Pa, and the reports at 70000"):
+        with pytest.raises(
+            InputError, match=r"is at 850 hPa, and the reports at 700( to 850)? hPa"
+        ):
             analyze(columns, select="lev=0", **choice)
     assert departures(columns, select="lev=0", level="700:900hPa") == pytest.approx([1, -10])
 
@@ -172,7 +174,7 @@ def test_one_level_where_a_side_states_no_unit(heading, units):
     with pytest.raises(InputError, match="the reports at 700"):
         analyze(columns, select="lev=0", level=700)
     layered([1, 2, 3, 4, 5], {}, [280.0] * 5, "lev")
-    with pytest.warns(InputWarning, match="several levels|cannot tell"):
+    with pytest.warns(InputWarning, match="several levels|cannot be compared"):
         assert len(departures({heading: [850, 300, 500], "t": [281.0] * 3}, select="lev=4")) == 3
 
 
@@ -243,6 +245,28 @@ def test_a_wind_along_the_grid_is_turned_to_the_compass():
     write_winds("w")
     with pytest.raises(InputError, match='`wind_frame="grid"`'):
         analyze(sites | {"eastward_wind": [10] * 3}, var="u")
+
+
+@pytest.mark.parametrize(("rows", "columns", "knot"), [(1, -1, 1), (-1, 1, 1), (1, 1, 1852 / 3600)])
+def test_a_wind_is_turned_whatever_the_order_and_the_partners_unit(rows, columns, knot):
+    sites = write_winds()
+    lat, lon = (angles[::rows, ::columns] for angles in files.turned_grid(30, 8, 10, 50e3))
+    along = {"units": "m/s", "GRIB_uvRelativeToGrid": 1}
+    u = "y x", np.full((8, 10), 10 * np.cos(np.pi / 6)), along
+    v = "y x", np.full((8, 10), -5 / knot), along | ({"units": "knots"} if knot != 1 else {})
+    place = {"lat": ("y x", lat, files.NORTH), "lon": ("y x", lon, files.EAST)}
+    files.write("b.nc", place | {"u": u, "v": v})
+    result = analyze(sites | {"eastward_wind": [10] * 3}, var="u")
+    assert abs(result.fields["increment"]).max() < 0.01
+
+
+@pytest.mark.parametrize(
+    "kind", ["ACARS_U_WIND_COMPONENT", "METAR_U_10_METER_WIND", "windEastward"]
+)
+def test_a_type_of_report_names_its_component(kind):
+    reports = write_winds() | {"type": [kind] * 3, "value": [10] * 3}
+    with pytest.raises(InputError, match="other component"):
+        analyze(reports, var="v", type=kind)
 
 
 @pytest.mark.parametrize(

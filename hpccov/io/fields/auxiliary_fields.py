@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpccov.errors import InputError
+from hpccov.grid.coefficients import allreduce_max
 from hpccov.io.fields.alignment import matched_dims, read_matched
 from hpccov.io.fields.axes import Axes, Hints
 from hpccov.io.fields.field import Field
@@ -64,8 +65,14 @@ def wind_along_axes(
     if frame == "earth" or plane.upright:
         return y_north * v + y_east * u, x_north * v + x_east * u
     # v is a quarter turn to the left of u, whichever way the rows are stored.
-    handed = np.where(x_east * y_north - x_north * y_east < 0, -1, 1)
-    return plane.signs[1] * handed * v, plane.signs[1] * u
+    area = x_east * y_north - x_north * y_east
+    handed, sign = np.where(area < 0, -1, 1), plane.signs[1]
+    # A mirrored grid has one axis stored backwards. If no coordinate says which, and the columns
+    # run west everywhere, it is x.
+    most = allreduce_max(field.grid, [area.max(initial=-1), x_east.max(initial=-1)])
+    if tuple(plane.signs) == (1, 1) and max(most) <= 0:
+        sign = -1
+    return sign * handed * v, sign * u
 
 
 def find_wind_frame(variable: Variable) -> str | None:

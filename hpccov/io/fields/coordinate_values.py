@@ -47,7 +47,7 @@ def label_values(source: Source, coordinate: Variable) -> list[str]:
     if not coordinate.is_numeric:
         return ["missing"] * coordinate.shape[0]
     units = "" if coordinate.text("units") in ("1", "none") else coordinate.text("units")
-    return [f"{value:.7g} {units}".strip() for value in source.values(coordinate.name).ravel()]
+    return [f"{value:z.7g} {units}".strip() for value in source.values(coordinate.name).ravel()]
 
 
 def find_value(source: Source, coordinates: Sequence[Variable], name: str, text: str) -> int:
@@ -79,10 +79,13 @@ def _match_value(source: Source, coordinate: Variable, name: str, text: str) -> 
     if (factor := 1.0 if own else conversion_factor(match[2], units)) is None:
         return []
     wanted = float(match[1]) * factor
+    values = source.values(coordinate.name).ravel()
     opposite = {"depth": "up", "height": "down"}.get(name.lower())
     turned = coordinate.text("positive").lower() == opposite and kind_of(units) == "distance"
     if turned and base_name(coordinate).lower() != name.lower():
         wanted = -wanted
-    gaps = np.nan_to_num(np.abs(source.values(coordinate.name).ravel() - wanted), nan=np.inf)
+    elif name.lower() == "depth" and wanted > 0 and not np.any(values > 0):
+        wanted = -wanted  # Some count depth in negative numbers.
+    gaps = np.nan_to_num(np.abs(values - wanted), nan=np.inf)
     # Lists give seven digits, and single precision holds no more.
     return np.flatnonzero((gaps <= 1e-6 * abs(wanted)) & (gaps == gaps.min())).tolist()

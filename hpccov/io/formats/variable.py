@@ -19,7 +19,7 @@ _DEFAULT_FILL = {
     "f8": 9.969209968386869e36,
 }
 _FLAG_NAMES = re.compile(
-    r"_*(fill_?val(ue)?|f?missing(_?(val(ue)?s?|data))?|no_?data(_?val(ue)?)?|bad_?value|undef)",
+    r"_*(fill_?val(ue)?|(f|code_?)?missing(_?(val(ue)?s?|data))?|no_?data(_?val(ue)?)?|bad_?value|undef)",
     re.IGNORECASE,
 )
 _STANDARD_FLAGS = ("_FillValue", "missing_value")

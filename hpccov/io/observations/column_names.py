@@ -38,9 +38,9 @@ GENERIC_VALUE = _any_of(
 _NAMED = "(name|code|id|type)?"
 QUANTITY = _any_of(
     f"(obs|observed)?(variable|parameter|param|quantity|element|pollutant|analyte){_NAMED} "
-    "var(name|no) shortname standardname characteristicname measurement(name|type) datatype"
+    "var(name|no)? shortname standardname characteristicname measurement(name|type) datatype"
 )
-TYPE = _any_of(f"(obs|observation)?(type|kind) {QUANTITY.pattern}")
+TYPE = _any_of(f"(obs|observation)?(type|kind) (?!var$)({QUANTITY.pattern})")
 UNIT = _any_of("(obs|result)?units?(name|code|ofmeasure|ofmeasurement)? uom")
 TIME = _any_of(
     "(obs|observation|valid|data|report|sample)?(date|time|datetime|timestamp)(utc|gmt|local)? "
@@ -70,6 +70,16 @@ _UNIT_SUFFIX = re.compile(
 _A_LEVEL = re.compile(rf"(at )?([2-9]|[1-9][\d.]+) ?({_DISTANCE}|{_PRESSURE})", re.IGNORECASE)
 _LAST_WORD = re.compile(r"(.+?)(?:,? in |[_ ,]+)((?:deg(?:rees?)?[_ ])?[^_ ]+|m s-1)", re.I)
 _TEMPERATURE = re.compile(r"temp|tmp|sst|dew|^t(air|as|d|min|max|avg|mean|\d+m?)?$", re.I)
+# "S<0" and "west is -" tell the usual sign. A hyphen, as in "lon-W" or "0-360", is no minus.
+_EXPLAINS_SIGN = re.compile(r"[<≤]|0 ?>|neg|minus|(?<!\w)[-−–]|[-−–](?!\w)|=[-−–]|[-−–]ve", re.I)
+# Endings that are a unit only after such a name, or that a name cannot spell with a slash.
+_ENDINGS = (
+    (re.compile(r".+[_ ](km[_ ]?(h|hr)|kph)", re.I), "km/h"),
+    (re.compile(r".+[_ ](m_s|m_?s_?1|mps|m_per_s)", re.I), "m/s"),
+    (re.compile(r"(.*(wind|speed|spd|gust|vel|current).*|[uvw]s?\d*m?|ff)[_ ]ms", re.I), "m/s"),
+    (re.compile(r".*(pre?ci?p|rain|snow|swe).*[_ ]in", re.I), "in"),
+    (re.compile(r".+[_ ]ms", re.I), ""),
+)
 _MOST_LETTERS = 160
 
 
@@ -93,6 +103,9 @@ def unit_in(name: str) -> str:
     name = unicodedata.normalize("NFKC", name).strip()
     if bracketed := _BRACKETED.fullmatch(name):
         return "" if _A_LEVEL.fullmatch(bracketed[2].strip()) else bracketed[2].strip()
+    for ending, meant in _ENDINGS:
+        if ending.fullmatch(name):
+            return meant
     if suffix := _UNIT_SUFFIX.fullmatch(name):
         return suffix[1]
     if not (words := _LAST_WORD.fullmatch(name)):
@@ -113,6 +126,8 @@ def strip_unit(name: str) -> str:
 def counts_towards(side: str, name: str, units: str) -> bool:
     """Whether the heading or the unit of an angle says that it is positive to "south" or "west"."""
     name = re.sub(r"\s*[(\[].*", "", name).rpartition("/")[2]
+    if _EXPLAINS_SIGN.search(f"{name} {units}"):
+        return False
     for text in (units, name):
         text = re.sub("(?<=[a-z])(?=[A-Z])", " ", text).lower()
         # The "s" of "degrees" and of "lats" is a plural.
@@ -120,7 +135,7 @@ def counts_towards(side: str, name: str, units: str) -> bool:
             r"deg(ree)?s?(?!outh)|l(at|ong?)(itude)?s?(?!outh)|dec(imal)?|pos(itive)?", " ", text
         )
         words = set(re.findall("[a-z]+", rest)) - {"in", "obs", "station", "is", "to", "the"}
-        if words in ({side}, {side[0]}) and not re.search(rf"(^|\W)[-−] ?{side[0]}", text):
+        if words in ({side}, {side[0]}):
             return True
     return False
 

@@ -35,7 +35,8 @@ def give_ioda_roles(table: Table, columns: dict[str, Column], variable: str) -> 
         table.roles["error"] = errors[-1]
     if "ObsType" in groups:
         table.roles["type"] = groups["ObsType"]
-    final = [(column, (0,)) for column in numbered(r"EffectiveQC\d*")[-1:]]
+    verdicts = numbered(r"EffectiveQC\d*") or numbered(r"(FortranQC|QCflags)\d*")
+    final = [(column, (0,)) for column in verdicts[-1:]]
     table.checks = [*final] or [(groups[g], good) for g, good in _EARLIER_QC.items() if g in groups]
     if table.checks:
         table.roles["qc"] = table.checks[0][0]

@@ -14,6 +14,7 @@ from hpccov.points.stations import distinct_sites
 from hpccov.units import conversion_factor, kind_of
 
 _CELL = re.compile(r"([+-]?\d+\.?\d*)\s*([a-zA-Z]+)")
+_MOST_SHARED, _FEWEST_SHARING = 12, 4
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,10 @@ def find_direction(stated: str, words: str, levels: np.ndarray) -> str:
     """Return "up", "down" or "": CF's `positive` if it is `stated`, or what the `words` imply."""
     if stated.lower() in ("up", "down"):
         return stated.lower()
-    if "depth" in words.lower():
+    if re.search(r"depth|(\b|_)deph?(\b|_)|tiefe", words.lower()):
         # Some count depth in negative numbers.
         return "up" if np.any(levels < 0) and not np.any(levels > 0) else "down"
-    return "up" if re.search(r"height|\balt|elev", words.lower()) else ""
+    return "up" if re.search(r"height|\balt|elev|hgh?t|geopot", words.lower()) else ""
 
 
 def are_profiles(positions: np.ndarray, geographic: bool, levels: np.ndarray) -> bool:
@@ -70,6 +71,15 @@ def are_profiles(positions: np.ndarray, geographic: bool, levels: np.ndarray) ->
     order = np.argsort(sites, kind="stable")
     stacked = (np.diff(sites[order]) == 0) & (abs(np.diff(levels[order])) > 0)
     return bool(stacked.sum() > 0.1 * stacked.size)
+
+
+def are_shared(positions: np.ndarray, geographic: bool, levels: np.ndarray) -> bool:
+    """Whether many sites share a few levels, as they do not share heights of the ground."""
+    sites = distinct_sites(positions, geographic)[1]
+    known = ~np.isnan(levels)
+    pairs = np.unique([levels[known], sites[known]], axis=1)
+    counts = np.unique(pairs[0], return_counts=True)[1]
+    return bool(1 < len(counts) <= _MOST_SHARED and counts.min() >= _FEWEST_SHARING)
 
 
 def _split_cell(cell: str) -> tuple[float, str] | None:

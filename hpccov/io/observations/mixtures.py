@@ -30,7 +30,9 @@ def refuse_mixtures(
         suspects.append(kind)
     for column in table.columns:
         if column.is_called(names.QUANTITY) and column is not value:
-            suspects += [column] if one_for_all or not column.is_numeric() else []
+            # Numbers under "var" are more often a variance than codes.
+            coded = one_for_all and names.key(column.name) != "var"
+            suspects += [column] if coded or not column.is_numeric() else []
     for column in suspects:
         if column not in sieve.chosen_by and len(set(selection.labels(column, sieve.rows))) > 1:
             raise _ask_for_choice(sieve, value, column, "`type`" if column is kind else "")
@@ -56,6 +58,7 @@ def read_unit_column(sieve: Sieve, value: Column) -> str:
 def warn_of_times(sieve: Sieve, value: Column) -> None:
     """Note a span of time that no flag has chosen."""
     columns = [c for c in sieve.table.columns if c is not value and times.is_time(c)]
+    columns = [c for c in columns if times.is_named_time(c) or c in sieve.chosen_by] or columns
     # A choice of the hour still leaves the days to differ, so only a whole time settles it.
     if any(c in sieve.chosen_by and names.key(c.name) != "hour" for c in columns):
         return

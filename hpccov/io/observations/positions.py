@@ -90,4 +90,5 @@ def _find_signs(sieve: Sieve, axis: Column, angles: np.ndarray, side: str) -> np
             f"head it 'degrees_{side}' in brackets to have them negated"
         )
         return 1.0
+    sieve.note_conversion(f"{axis.name} negated, since it counts {side}")
     return -1.0

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from hpccov.errors import InputError
 from hpccov.io.formats.source import file_format
 from hpccov.io.observations import column_names as names
-from hpccov.io.observations import levels, mixtures, positions, roles, selection
+from hpccov.io.observations import level_evidence, levels, mixtures, positions, roles, selection
 from hpccov.io.observations.csv_writer import write_table
 from hpccov.io.observations.dart import is_dart, read_dart
 from hpccov.io.observations.frame import read_frame
@@ -138,6 +138,7 @@ def read_observations(source: Any, request: Request | None = None) -> Observatio
     mixtures.refuse_mixtures(sieve, value, kind, vertical)
     units = mixtures.read_unit_column(sieve, value)
     mixtures.warn_of_times(sieve, value)
+    level_evidence.warn_of_stacks(sieve, value, axes, geographic, vertical)
 
     name = value.name.removeprefix("ObsValue/")
     if kind and value.is_called(names.GENERIC_VALUE) | (table.format == "DART"):
@@ -249,7 +250,7 @@ def _keep_with_errors(sieve: Sieve, value: Column) -> None:
     sieve.arrays["errors"] = np.sqrt(abs(errors)) if squared else errors
     states = {"0": errors == 0, "negative": errors < 0, "missing": np.isnan(errors)}
     held = " or ".join(state for state, rows in states.items() if rows.any())
-    hint = f". The errors in {column and column.name} are {held}: give a number with `error`"
+    hint = f". Column {column and column.name!r} is {held}: give a number with `error`"
     sieve.keep(errors > 0, "bad_error", hint)
 
 
@@ -284,9 +285,8 @@ def describe_pooling(found: Observations, name: str, numbers: np.ndarray) -> str
     low, high = np.fmin.reduce(numbers), np.fmax.reduce(numbers)
     aloft = kind_of(found.vertical_units) == "pressure" and high > 2 * low
     deep = "depth" in name.lower() or found.positive == "down"
-    if low < high and (
-        aloft or deep or levels.are_profiles(found.positions, found.geographic, numbers)
-    ):
+    placed = found.positions, found.geographic, numbers
+    if low < high and (aloft or deep or levels.are_profiles(*placed) or levels.are_shared(*placed)):
         return (
             f"the rows differ in {name} ({low:.6g} to {high:.6g}), and all are used; "
             "`level` chooses a level or a range"

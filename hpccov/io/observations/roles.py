@@ -4,9 +4,11 @@ from fnmatch import fnmatchcase
 
 from hpccov.errors import InputError
 from hpccov.io.observations import column_names as names
+from hpccov.io.observations.level_evidence import find_level_column
 from hpccov.io.observations.levels import holds_levels
 from hpccov.io.observations.options import Request
 from hpccov.io.observations.table import Column, Table
+from hpccov.units import kind_of
 
 
 def position_columns(table: Table, request: Request) -> tuple[list[Column], bool]:
@@ -56,7 +58,13 @@ def vertical_column(table: Table, request: Request, value: Column) -> Column | N
     others = [c for c in table.columns if c is not value and (c.dims or c not in table.extra_axes)]
     usual = [c for name in names.VERTICAL for c in others if c.is_called(name)]
     found = (c for c in (*usual, *(c for c in others if c.positive)) if holds_levels(c))
-    return table.roles.get("vertical") or next(found, None)
+    if "vertical" in table.roles:
+        return table.roles["vertical"]
+    known, other = next(found, None), find_level_column(table, others)
+    # Levels of pressure go before a height, which may be that of the station.
+    if known and other and known.is_called(names.VERTICAL[-1]):
+        return other if kind_of(other.units) == "pressure" else known
+    return known or other
 
 
 def error_column(table: Table, request: Request, value: Column) -> tuple[Column | None, bool]:

@@ -52,6 +52,9 @@ class Sieve:
             self._converted.append(f"{column.name} from {column.units} to {value.units}")
         return found or Conversion()
 
+    def note_conversion(self, what: str) -> None:
+        self._converted.append(what)
+
     def keep(self, good: np.ndarray, reason: str, hint: str = "") -> None:
         """Leave out the other rows. `hint` ends the complaint if none is left."""
         if good.all():

@@ -67,30 +67,26 @@ def rows_where(
         )
     column, relation, wanted = table.named(parts[1], "`where`"), parts[2], parts[3]
     is_date = re.match(r"\d{4}-\d\d", wanted) is not None
-    stamps = (
-        times.spell_times(column, measured(column)) if is_date and column.is_numeric() else None
-    )
     if relation not in _ORDERINGS:
         keep = rows_equal(table, column, rows, wanted)
-        if is_date and times.is_time(column):
-            cells = column.texts()[rows] if stamps is None else stamps
-            for date in wanted.split(","):
-                keep |= _cut_times(cells, date.strip()) == date.strip().replace(" ", "T")
+        for date in wanted.split(",") if is_date and times.is_time(column) else ():
+            if stamped := times.stamp_rows(column, rows, date.strip()):
+                keep |= stamped[0] == stamped[1]
         return keep != (relation == "!="), column
     bound = as_number(wanted)
     if column.is_numeric() and bound is not None:
         return _ORDERINGS[relation](measured(column), bound), column
-    # Times written year first sort as text.
-    if not is_date or (column.is_numeric() and stamps is None):
+    if not is_date:
         raise InputError(f'`where="{condition}"`: {relation} compares numbers, or year-first times')
-    cut = _cut_times(column.texts()[rows] if stamps is None else stamps, wanted)
-    if not all(re.match(r"\d{4}-\d\d|$", time) for time in set(cut)):
-        raise InputError(f'`where="{condition}"`: {column.name} does not hold year-first times')
-    return _ORDERINGS[relation](cut, wanted.replace(" ", "T")) & (cut != ""), column
-
-
-def _cut_times(cells: np.ndarray, like: str) -> np.ndarray:
-    return np.array([cell.replace(" ", "T")[: len(like)] for cell in cells.tolist()])
+    dated = times.is_time(column) or not column.is_numeric()
+    if not dated or not (stamped := times.stamp_rows(column, rows, wanted)):
+        raise InputError(
+            f'`where="{condition}"`: {relation} compares numbers, or year-first times with a '
+            f"column of dates, and {column.name} is {census(column, rows[:3])}"
+        )
+    # Times written year first sort as text.
+    known = ~np.isnan(measured(column)) if column.is_numeric() else True
+    return _ORDERINGS[relation](*stamped) & (stamped[0] != "") & known, column
 
 
 def rows_at_level(levels: np.ndarray, units: str, wanted: str) -> np.ndarray:
@@ -111,9 +107,11 @@ def level_units(column: Column, levels: np.ndarray) -> str:
     """Return the column's unit; a pressure that states none tells it by its size."""
     if column.units:
         return column.units
+    if names.key(column.name) == "prdm":
+        return "dbar"  # Sea-Bird's name for the pressure of a cast.
     if stated := names.PRESSURE_ENDING.search(column.name):
         return stated[0]
-    if re.search("pres|plev", names.key(column.name.rpartition("/")[2])):
+    if re.search("pres|plev|druck|^(p+|prs)$", names.key(column.name.rpartition("/")[2])):
         return "Pa" if np.nanmax(levels, initial=0) > 1100 else "hPa"
     return ""
 

@@ -6,11 +6,24 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
+from hpccov.errors import InputError
+from hpccov.io.formats.dates import parse_date
 from hpccov.io.observations import column_names as names
 from hpccov.io.observations.table import Column
 from hpccov.units import conversion_factor
 
-_CLOCK = r"(?:[T _]*(\d\d?)(?::?(\d\d))?)?"
+_CLOCK = r"(?:[T _]*(\d\d?)(?::?(\d\d)(?::?(\d\d))?)?)?"
+_ZONE = re.compile(
+    r"(.*(?:\d:\d\d|T\d\d)[\d:.]*) ?(?:Z|(?:UTC|GMT)?([+-])(\d\d?):?(\d\d)?|UTC|GMT)"
+)
+_DATED = re.compile(
+    r"(19|20)\d\d(\d{4}(\d\d){0,3}$|\d{4}[T_ ]\d|[-/.]\d\d?[-/.]\d)"
+    r"|\d\d?[-/.]\w{1,3}[-/.](19|20)\d\d"
+)
+# Dates in the life of a station or a file, and not of its reports.
+_OTHER_DATES = re.compile(
+    "begin|start|end$|enddate|since|creat|updat|modif|instal|open|clos|^von|^bis"
+)
 _YEAR_FIRST = re.compile(rf"([12]\d{{3}})[-/. ]?(\d\d?)(?:[-/. ]?(\d\d?){_CLOCK})?")
 _YEAR_LAST = re.compile(rf"(\d\d?)[-/. ](\d\d?|[a-z]{{3,9}})[-/. ](\d{{4}}|\d\d){_CLOCK}", re.I)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -19,6 +32,10 @@ _MOST_PARSED = 2000
 
 
 def is_time(column: Column) -> bool:
+    return is_named_time(column) or _holds_dates(column)
+
+
+def is_named_time(column: Column) -> bool:
     return " since " in column.units or column.is_called(names.TIME) or _is_part(column)
 
 
@@ -28,13 +45,39 @@ def spell_times(column: Column, numbers: np.ndarray) -> np.ndarray | None:
     seconds, start = conversion_factor(unit, "s"), _parse_time(origin.strip(), True)
     if not (seconds and start) or not re.fullmatch("|standard|.*gregorian", column.calendar):
         return None
-    if re.search(r":\d\d(\.\d*)?\s*[+-]0?[1-9]", origin):
-        return None  # Its clock is not that of UTC.
-    if clock := re.search(r"\d:\d\d:(\d\d)", origin):
-        start += timedelta(seconds=int(clock[1]))
     known = abs(numbers * seconds) < 1e12
     elapsed = np.where(known, numbers * seconds, 0).round().astype("timedelta64[s]")
     return np.where(known, (np.datetime64(start, "s") + elapsed).astype(str), "")
+
+
+def stamp_rows(column: Column, rows: np.ndarray, bound: str) -> tuple[np.ndarray, str] | None:
+    """Return the rows' times and a `bound` as year-first text on one clock, or None if none.
+
+    A bound with no zone is on the column's clock, or in UTC if the column has several.
+    """
+    local, zone = _split_zone(bound)
+    if (date := parse_date(local)) is None:
+        return None
+    stamps: np.ndarray | None
+    clock = timedelta(0)
+    if " since " in column.units and column.is_numeric():
+        stamps = spell_times(column, column.numbers(rows))
+    else:
+        cells, which = np.unique(column.texts()[rows].astype(str), return_inverse=True)
+        zones = {_split_zone(cell)[1] for cell in cells.tolist()} - {None}
+        clock = (zones.pop() if len(zones) == 1 else None) or clock
+        found = _parse_cells(column, cells.tolist())
+        texts = [(time + clock).isoformat() if time else "" for time in found]
+        stamps = np.array(texts)[which] if any(texts) else None
+    if stamps is None:
+        return None
+    # A bound is as fine as it was written, so that a month or an hour takes all of its times.
+    length = min(len(date), 13 + 3 * local.count(":")) if ":" in local else min(len(date), 13)
+    if ":" not in local and not date.endswith(":00:00"):
+        length = len(date)
+    if zone is not None and (exact := _parse_time(bound, True)):
+        date, length = (exact + clock).isoformat(), max(length, 16)
+    return stamps.astype(f"U{length}"), date[:length]
 
 
 def find_span(columns: list[Column], rows: np.ndarray) -> tuple[Column, float, str, str] | None:
@@ -68,6 +111,39 @@ def find_span(columns: list[Column], rows: np.ndarray) -> tuple[Column, float, s
     )
 
 
+def _holds_dates(column: Column) -> bool:
+    if column.units or _OTHER_DATES.search(names.key(column.name)):
+        return False
+    cells = set(next(column.chunks(), [])) - {""}
+    return bool(cells) and all(
+        _DATED.match(cell) and (_parse_time(cell, True) or _parse_time(cell, False))
+        for cell in cells
+    )
+
+
+def _parse_cells(column: Column, cells: list[str]) -> list[datetime | None]:
+    """Read the day or the month first, whichever fits more cells."""
+    cells = ["" if re.match(r"\d\d?:|\d{1,5}(\.\d*)?$", cell) else cell for cell in cells]
+    by_day = [_parse_time(cell, True) for cell in cells]
+    if not any(_YEAR_LAST.match(cell) and not re.match(r"\d+\.", cell) for cell in cells):
+        return by_day
+    by_month = [_parse_time(cell, False) for cell in cells]
+    if by_day != by_month and by_day.count(None) == by_month.count(None):
+        raise InputError(
+            f"`where`: nothing in {column.name} says whether the day or the month comes first; "
+            "list the dates as they are written, after ="
+        )
+    return min(by_day, by_month, key=lambda found: found.count(None))
+
+
+def _split_zone(cell: str) -> tuple[str, timedelta | None]:
+    """Return a time without its zone, and how far that zone is ahead of UTC."""
+    if not (parts := _ZONE.fullmatch(cell.strip())):
+        return cell, None
+    ahead = timedelta(hours=int(parts[3] or 0), minutes=int(parts[4] or 0))
+    return parts[1], -ahead if parts[2] == "-" else ahead
+
+
 def _is_part(column: Column) -> bool:
     return names.key(column.name) in _PARTS
 
@@ -99,23 +175,31 @@ def _span_of(
 
 
 def _parse_time(cell: str, day_first: bool) -> datetime | None:
+    """Return the time in UTC, which a cell with no zone is taken to be in."""
+    cell, zone = _split_zone(cell)
     # Ten digits may also count seconds since 1970, and then make no date in the last centuries.
     if re.fullmatch(r"1[0-7]\d{8}(\.\d*)?", cell):
         return datetime(1970, 1, 1) + timedelta(seconds=float(cell))
     if parts := _YEAR_FIRST.match(cell):
-        year, month, day, hour, minute = parts.groups()
+        year, month, day, hour, minute, second = parts.groups()
     elif parts := _YEAR_LAST.match(cell):
-        day, month, year, hour, minute = parts.groups()
+        day, month, year, hour, minute, second = parts.groups()
         if month[:3].lower() in _MONTHS:
             month = str(1 + _MONTHS.index(month[:3].lower()))
         elif not day_first:
             day, month = month, day
     elif parts := re.match(r"(\d\d?):(\d\d)", cell):
-        year, month, day, hour, minute = "1", "1", "1", *parts.groups()
+        year, month, day, hour, minute, second = "1", "1", "2", *parts.groups(), "0"
     else:
         return None
     try:
         date = datetime(int(year) + 2000 * (len(year) == 2), int(month), int(day or 1))
     except ValueError:
         return None
-    return date + timedelta(hours=int(hour or 0), minutes=int(minute or 0))
+    if hour and (half := re.search(r"\d ?([ap])m\b", cell.lower())):
+        hour = str(int(hour) % 12 + 12 * (half[1] == "p"))
+    elapsed = timedelta(hours=int(hour or 0), minutes=int(minute or 0), seconds=int(second or 0))
+    try:
+        return date + elapsed - (zone or timedelta(0))
+    except OverflowError:
+        return None

@@ -121,9 +121,16 @@ def read_levels(
     line = sign * ends
     sides = {np.sign(np.sum(x)) for x in (line, observed) if x.min() * x.max() >= 0}
     if sides == {-1, 1} and not (space.positive and levels.positive):
-        remedy = "give `positive`" if levels.positive else "it lacks the attribute 'positive'"
+        remedy = (
+            "give `positive`"
+            if levels.positive
+            else (
+                "nothing says which way it counts; give it the attribute 'positive', "
+                "or name levels that have one with `levels`"
+            )
+        )
         raise field.axes.error(
-            f"has {variable.name} from {ends[0]:.5g} to {ends[1]:.5g}, and the observations' "
+            f"has {variable.name} from {ends[0]:z.5g} to {ends[1]:z.5g}, and the observations' "
             f"levels have the other sign: {remedy}"
         )
     return sign * scale * values, levels.is_depth

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpccov.errors import InputError, warn
 from hpccov.io.fields.field import Field
-from hpccov.io.observations.levels import are_profiles
+from hpccov.io.observations.levels import are_profiles, are_shared
 from hpccov.io.observations.reader import Observations, describe_pooling
 from hpccov.io.observations.selection import rows_at_level
 from hpccov.units import conversion_factor
@@ -74,7 +74,8 @@ def _convert_line(found: Observations, levels: FileLevels, ledger: Ledger) -> np
         if len(kinds) < 2:
             return sign * levels.ends
     doubt = (
-        f"the reports are taken to be at the file's {name}, which {found.vertical_name} cannot tell"
+        f"the reports' {found.vertical_name} cannot be compared with the file's {name}, "
+        "so all reports are taken to be on the field's level"
     )
     ledger.assumed.append(doubt)
     if len(levels.ends) > 1 and kind_of_levels(ours, found.positive) != "distance":
@@ -92,8 +93,8 @@ def _can_choose(found: Observations, levels: FileLevels) -> bool:
     if "pressure" in (quantity_of(found.vertical_units), levels.kind) or levels.is_depth:
         return True
     alike = np.nanmin(found.vertical) == np.nanmax(found.vertical)
-    stacked = are_profiles(found.positions, found.geographic, found.vertical)
-    return stacked or (alike and len(levels.ends) > 1)
+    placed = found.positions, found.geographic, found.vertical
+    return are_profiles(*placed) or (len(levels.ends) > 1 and (alike or are_shared(*placed)))
 
 
 def _keep_near(
@@ -119,8 +120,11 @@ def _keep_near(
         if not near.all():
             ledger.selected["reports"] = f"within {reach:.4g} of {level:.6g} {units}".strip()
         return replace(found.keep_rows(near), chose_levels=True)
+    if conversion_factor(units, "Pa") == 1:
+        level, low, high, units = level / 100, low / 100, high / 100, "hPa"
     span = f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
     raise InputError(
         f"{field.variable.name} in {field.source.path} is at {level:.6g} {units}, and the reports "
-        f"at {span}: `select` another level, or give `level` a range that includes this one"
+        f"at {span} {units}".rstrip()
+        + ": `select` another level, or give `level` a range that includes this one"
     )

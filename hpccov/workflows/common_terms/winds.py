@@ -10,14 +10,16 @@ from hpccov.grid.coefficients import allreduce_max
 from hpccov.io.fields.auxiliary_fields import find_wind_frame, read_aligned, wind_along_axes
 from hpccov.io.fields.field import Field
 from hpccov.io.observations.reader import Observations
-from hpccov.value_units import quantity_of
+from hpccov.value_units import find_conversion, quantity_of, states_unit
 from hpccov.workflows.common_terms.ledger import Ledger
 
 COMPASS = {"u": "eastward", "v": "northward"}
 _SHORT = r"(\d+m?)?_?([uv])(\d+m?|a|as|o|wnd|grd|wind|vel|comp\w*|_\w*)?"
+# As in DART's ACARS_U_WIND_COMPONENT and METAR_U_10_METER_WIND.
+_TYPED = r"(\b|_|wind){0}.?component|(\b|_){0}_(\d+_?m(eter)?_)?(wind|current|velocity)"
 _WORDS = {
-    "u": r"eastward|zonal|zocrtx|(\b|_)x[_ -](wind|velocity)|\bu.component",
-    "v": r"northward|meridional|mecrty|(\b|_)y[_ -](wind|velocity)|\bv.component",
+    "u": r"eastward|zonal|zocrtx|(\b|_)x[_ -](wind|velocity)|" + _TYPED.format("u"),
+    "v": r"northward|meridional|mecrty|(\b|_)y[_ -](wind|velocity)|" + _TYPED.format("v"),
 }
 _PARTNERS = (
     ("eastward", "northward"),
@@ -63,7 +65,13 @@ def turn_background(
                 raise axes.error(f"is no component of a wind, and takes no `{keyword}`")
         return background, None
     if observed and observed != part:
-        raise axes.error(f"is the other component than {found.name}: choose with `var` or `value`")
+        keyword = "`type`" if found.request.type else "`value`"
+        raise axes.error(
+            f"is the other component than {found.name}: choose with `var` or {keyword}"
+        )
+    for kind in (found.request.type or "").split(","):
+        if not observed and find_component(kind.strip(), "", found.units) not in (None, part):
+            raise axes.error(f"is the other component than {kind}: choose with `var` or `type`")
     bearings = field.plane.bearings(field.tile) if found.geographic else None
     if bearings is None or field.plane.upright:
         return background, None
@@ -86,9 +94,7 @@ def turn_background(
         return background, None
     if theirs == "earth":
         raise axes.error(f"is {COMPASS[part]}, and {found.name} along a grid: see `wind_frame`")
-    other = read_aligned(field, field.source, _find_partner(field, part))
-    # A current stops at the coast, where its partner is missing.
-    other = np.nan_to_num(other)
+    other = _read_partner(field, part, ledger)
     u, v = (background, other) if part == "u" else (other, background)
     along_y, along_x = wind_along_axes(field, u, v, variable, "grid")
     towards = bearings[..., int(part == "u")]
@@ -99,6 +105,11 @@ def turn_background(
             ledger.assumed.append(f"{found.name} is along the grid, since it fits that far better")
             return background, None
         ledger.assumed.append(f"{found.name} is {COMPASS[part]}, and not along the grid")
+    if misfit(-turned) < misfit(turned) / 4:
+        warn(
+            f"{variable.name}, turned {COMPASS[part]}, is opposite to the observations: is the "
+            "grid stored backwards, with no coordinate along x to say so?"
+        )
     ledger.converted.append(
         f"the background's {variable.name} from along the grid to {COMPASS[part]}"
     )
@@ -109,6 +120,21 @@ def _frame_in(words: str) -> str | None:
     if re.search(r"grid|(\b|_)[xy][_ -](wind|velocity)|j-axis", words.lower()):
         return "grid"
     return "earth" if re.search("east|north|zonal|meridional", words.lower()) else None
+
+
+def _read_partner(field: Field, part: str, ledger: Ledger) -> np.ndarray:
+    """Return the other component, in the unit of the field. Collective."""
+    name = _find_partner(field, part)
+    # A current stops at the coast, where its partner is missing.
+    other = np.nan_to_num(read_aligned(field, field.source, name))
+    theirs, ours = field.source.variable(name).text("units"), field.variable.text("units")
+    if theirs == ours or not (states_unit(theirs) and states_unit(ours)):
+        return other
+    if (conversion := find_conversion(theirs, ours)) is None:
+        raise field.axes.error(f"is in {ours}, and its other component {name} in {theirs}")
+    if conversion.changes:
+        ledger.converted.append(f"the background's {name} from {theirs} to {ours}")
+    return conversion(other)
 
 
 def _find_partner(field: Field, part: str) -> str:

@@ -39,6 +39,10 @@ def netcdf(tmp_path):
         ("LATITUDE_DEGREES", "LONGITUDE DEGREES", (1, 1)),
         ("Lat (N/S)", "Lon (negative west)", (1, 1)),
         ("Lat (-S)", "Lon (+E/-W)", (1, 1)),
+        ("lat (S<0)", "lon (W<0)", (1, 1)),
+        ("lat (south is -)", "lon (west is -)", (1, 1)),
+        ("lat (S=-)", "lon (W=-)", (1, 1)),
+        ("lat (S>0)", "lon-W", (-1, -1)),
         ("lat_deg_N", "lon_deg_W", (1, -1)),
         ("Latitude North", "Longitude West", (1, -1)),
         ("Latitude (deg S)", "Longitude (°W)", (-1, -1)),
@@ -50,6 +54,7 @@ def netcdf(tmp_path):
 def test_headings_of_angles(text, lat, lon, signs):
     found = text(f"{lat},{lon},T;40,105,1;41,104,2")
     assert found.positions.tolist() == (np.array([[40, 105], [41, 104]]) * signs).tolist()
+    assert len(found.summary().get("converted_columns", [])) == signs.count(-1)
 
 
 def test_west_is_not_negated_twice_and_may_have_a_column(text):
@@ -272,5 +277,88 @@ def test_errors_and_members_take_the_unit_of_the_values(text):
 def test_a_bound_keeps_no_missing_code_and_zero_errors_are_explained(text):
     content = "lat,lon,height,t,sigma;1,2,-999,3,0;1,3,500,4,0;1,4,900,5,0"
     assert text(content, value="t", where=("height<800",)).values.tolist() == [4]
-    with pytest.raises(InputError, match="errors in sigma are 0: give a number with `error`"):
+    with pytest.raises(InputError, match="Column 'sigma' is 0: give a number with `error`"):
         text(content, value="t", needs_errors=True)
+
+
+def spell_rows(heading, cells, repeats=1):
+    rows = (
+        f"{LAT[i // repeats]},{LON[i // repeats]},{cells[i % len(cells)]},{i}" for i in range(20)
+    )
+    return ";".join([f"lat,lon,{heading},T", *rows])
+
+
+@pytest.mark.parametrize("heading", ["p (hPa)", "press_mb", "P", "Druck (hPa)", "Niveau (hPa)"])
+def test_levels_of_pressure_under_other_names(text, heading):
+    found = text(spell_rows(heading, [850, 500]), value="T", level="500hPa")
+    assert found.values.tolist() == list(range(1, 20, 2))
+
+
+@pytest.mark.parametrize(
+    ("heading", "repeats"),
+    [
+        ("DEPH", 1),
+        ("sample_depth", 1),
+        ("alt_m", 1),
+        ("HGHT", 1),
+        ("prDM", 1),
+        ("run", 2),
+        ("layer (m)", 2),
+    ],
+)
+def test_pooled_levels_are_noted_under_any_name(text, heading, repeats):
+    (warning,) = text(spell_rows(heading, [10, 1000], repeats), value="T").warnings
+    assert f"differ in {heading}" in warning
+
+
+@pytest.mark.parametrize("heading", ["p (hPa)", "P", "station_pressure_hPa", "elevation (m)"])
+def test_the_ground_is_no_level(text, heading):
+    found = text(spell_rows(heading, [*np.linspace(801.3, 1020, 19), 300.2]), value="T")
+    assert found.vertical is None and not found.warnings
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells"),
+    [
+        ("DATE", [20200115, 20200715]),
+        ("time", [1579046400, 1594771200]),
+        ("date", ["15.01.2020", "15.07.2020"]),
+        ("date", ["01/15/2020", "07/15/2020"]),
+        ("MESS_DATUM", [2020011500, 2020071500]),
+        ("time", ["2020-03-01T08:00+09:00", "2020-02-29T20:00-05:00"]),
+    ],
+)
+def test_times_in_any_spelling_are_compared(text, heading, cells):
+    found = text(spell_rows(heading, cells), value="T", where=(f"{heading}<2020-03-01",))
+    assert found.values.tolist() == list(range(0, 20, 2))
+
+
+def test_times_are_known_by_their_cells_and_keep_their_zones(text):
+    assert "182 days" in text(spell_rows("MESS", [2020011500, 2020071500]), value="T").warnings[0]
+    assert not text(spell_rows("time", ["2020-01-15T00:00Z", "2020-01-15T09:00+09:00"])).warnings
+    with pytest.raises(InputError, match="day or the month"):
+        text(spell_rows("date", ["01/02/2020", "01/07/2020"]), where=("date<2020-03-01",))
+
+
+def test_quantities_under_var_are_not_averaged(text):
+    with pytest.raises(InputError, match="more than one var"):
+        text("lat,lon,var,value;40,1,TMAX,30;41,2,PRCP,2")
+
+
+@pytest.mark.parametrize(
+    ("heading", "unit"),
+    [("u_ms", "m/s"), ("delay_ms", ""), ("precip_in", "in"), ("wind_speed_km_h", "km/h")],
+)
+def test_units_at_the_end_of_a_name(text, heading, unit):
+    assert text(f"lat,lon,{heading};40,1,3").units == unit
+
+
+def test_gpms_code_for_a_missing_value(netcdf):
+    rain = "station", np.r_[-9999, np.ones(19)], {"CodeMissingValue": "-9999"}
+    assert netcdf(PLACES | {"rain": rain}, missing=("none",)).values.tolist() == [1] * 19
+
+
+@pytest.mark.parametrize("group", ["FortranQC", "QCflags"])
+def test_other_names_of_iodas_flags(netcdf, group):
+    flags = {"t@ObsValue": ("station", LAT), f"t@{group}": ("station", 9 * (LAT > 40))}
+    assert netcdf(PLACES | flags).values.tolist() == [40]
