@@ -145,7 +145,9 @@ def write_observations(rng, count=30):
         "x (km)": 90 * lon,
         "y (km)": 90 * (lat - 40),
     }
-    columns |= {"height (m)": every % 3 * 500, "h (km)": every % 2 * 700, "qc": every % 5 // 4}
+    # Each site has a height of its own, as on the ground: shared levels would bring a warning.
+    heights = abs(every % 3 * 500 - every)
+    columns |= {"height (m)": heights, "h (km)": every % 2 * 700, "qc": every % 5 // 4}
     columns["bearing"] = 12 * every
     columns |= {"type": np.where(every % 4, "A", "B"), "name": np.where(every % 4, "Я", "Ж")}
     for name, encoding in (("obs.csv", "utf-8"), ("cyrillic.csv", "cp1251")):
