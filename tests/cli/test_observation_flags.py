@@ -290,7 +290,11 @@ def test_every_entry_is_a_flag():
         ("barnes", OBS, "--convergence 1e-10"),
         ("barnes", OBS, "--gamma 0.5"),
         ("barnes", OBS, "--wave-direction 0"),
-        ("barnes", f"{OBS} --coordinates x --error-maps 300km", "--wave-direction 0"),
+        (
+            "barnes",
+            f"{OBS} --coordinates x --level 0:1000 --error-maps 300km",
+            "--wave-direction 0",
+        ),
         ("cressman", f"{OBS} --length 90km", "--radius 200km"),
         ("barnes", OBS, "--vertical h"),
         ("smooth", OBS, "--vertical h"),

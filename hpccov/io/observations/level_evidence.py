@@ -9,7 +9,6 @@ from hpccov.io.observations import column_names as names
 from hpccov.io.observations import levels, selection, times
 from hpccov.io.observations.row_filter import Sieve, evident_codes
 from hpccov.io.observations.table import Column, Table
-from hpccov.points.stations import distinct_sites
 from hpccov.units import conversion_factor, kind_of
 
 _PRESSURE = re.compile(r"p|pp+|prs|pres.*|druck.*")
@@ -31,13 +30,14 @@ def find_level_column(table: Table, columns: list[Column]) -> Column | None:
 
 
 def warn_of_stacks(
-    sieve: Sieve, value: Column, axes: list[Column], geographic: bool, vertical: Column | None
+    sieve: Sieve, value: Column, axes: list[Column], vertical: Column | None
 ) -> None:
     """Note a column that tells apart the rows at one place and time, which no flag has chosen."""
     table, rows = sieve.table, sieve.rows
     if table.format in ("IODA", "DART"):
         return
-    sites = distinct_sites(np.ascontiguousarray(sieve.arrays["positions"].T), geographic)[1]
+    # Only equal positions count: along a line, many are near twins by chance.
+    sites = np.unique(sieve.arrays["positions"], axis=1, return_inverse=True)[1].ravel()
     others = [c for c in table.columns if c is not value and c not in (*axes, *sieve.chosen_by)]
     measures = [c for c in others if kind_of(c.units) in ("pressure", "distance")]
     groups = sites

@@ -138,7 +138,7 @@ def read_observations(source: Any, request: Request | None = None) -> Observatio
     mixtures.refuse_mixtures(sieve, value, kind, vertical)
     units = mixtures.read_unit_column(sieve, value)
     mixtures.warn_of_times(sieve, value)
-    level_evidence.warn_of_stacks(sieve, value, axes, geographic, vertical)
+    level_evidence.warn_of_stacks(sieve, value, axes, vertical)
 
     name = value.name.removeprefix("ObsValue/")
     if kind and value.is_called(names.GENERIC_VALUE) | (table.format == "DART"):
