@@ -30,3 +30,12 @@ def test_long_lists_are_cut_short():
     text = list_briefly(SUMMARY["variables"])
     assert len(text) <= 110 and text.endswith(", ..., variable_29 (30 in all)")
     assert list_briefly("abc") == "a, b, c"
+
+
+def test_warnings_are_left_to_standard_error_but_stay_in_json(capsys):
+    summary = {"used": 3, "warnings": ["odd"], "observations": {"warnings": ["odder"], "rows": 4}}
+    print_summary(summary, as_json=False)
+    plain = capsys.readouterr().out
+    assert "odd" not in plain and "rows" in plain
+    print_summary(summary, as_json=True)
+    assert json.loads(capsys.readouterr().out) == summary

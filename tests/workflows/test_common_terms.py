@@ -260,6 +260,11 @@ def test_a_wind_is_turned_whatever_the_order_and_the_partners_unit(rows, columns
     assert abs(result.fields["increment"]).max() < 0.01
 
 
+def test_a_turned_wind_that_opposes_the_reports_is_warned_of():
+    with pytest.warns(InputWarning, match="opposite to the observations"):
+        analyze(write_winds() | {"eastward_wind": [-10] * 3}, var="u")
+
+
 @pytest.mark.parametrize(
     "kind", ["ACARS_U_WIND_COMPONENT", "METAR_U_10_METER_WIND", "windEastward"]
 )

@@ -29,6 +29,8 @@ def folder(tmp_path, monkeypatch):
             "t": ("when number lev lat lon", noise(4, 2, 6)),
             "t2": ("when lat lon", noise(4), {"coordinates": "height"}),
             "salt": ("z lat lon", noise(3)),
+            "depth": ("depth", [-5.0, -10, -20], {"units": "m"}),
+            "oxygen": ("depth lat lon", noise(3)),
             "spread": ("when lev", 1 + np.arange(24.0).reshape(4, 6)),
         },
     )
@@ -53,6 +55,7 @@ def choose(name, select):
         ("t", "time=2020-02-30", {"when": 2}, {"when": "2020-02-30T12:00"}),
         ("t", {"time": "2020-03-01 00:00:00"}, {"when": 3}, {"when": "2020-03-01T00:00"}),
         ("salt", "depth=10m", {"z": 1}, {"z": "-10 m"}),
+        ("oxygen", "depth=20m", {"depth": 2}, {"depth": "-20 m"}),
         ("t2", "level=2m", {}, {"height": "2 m"}),
     ],
 )
