@@ -5,8 +5,9 @@
 PYTHON ?= python3
 WHEELS := .venv
 FULL := .venv-full
+# SLURM opens libpmix.so, a link that only the development package has.
 PACKAGES := openmpi-bin python3-mpi4py python3-h5py python3-h5py-mpi python3-petsc4py python3-venv \
-	netcdf-bin git slurmctld slurmd slurm-client munge iproute2
+	netcdf-bin git slurmctld slurmd slurm-client munge iproute2 libpmix-dev
 # A file's tests stay in one process, since some share a private SLURM cluster.
 SIDE_BY_SIDE := -n 2 --dist loadfile
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
@@ -16,15 +17,16 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 demo: $(WHEELS)/.demo
 	$(WHEELS)/bin/mpiexec -n 2 $(WHEELS)/bin/hpccov demo demo-output
 
-# The slowest tests run once, on the full stack.
-test: CHOSEN := -m 'not slow'
+# Every test runs on one stack at least. All of them on both would take over half an hour.
+test: ON_WHEELS := -m 'not slow' --ignore tests/cli
+test: ON_FULL := -m 'slow or stack'
 test: test-wheels test-full
 
 test-wheels: $(WHEELS)/.test
-	$(WHEELS)/bin/python -m pytest $(SIDE_BY_SIDE) $(CHOSEN)
+	$(WHEELS)/bin/python -m pytest $(SIDE_BY_SIDE) $(ON_WHEELS)
 
 test-full: $(FULL)/.test
-	HPCCOV_REQUIRE_PETSC=1 HPCCOV_REQUIRE_SLURM=1 $(FULL)/bin/python -m pytest $(SIDE_BY_SIDE)
+	HPCCOV_REQUIRE_PETSC=1 HPCCOV_REQUIRE_SLURM=1 $(FULL)/bin/python -m pytest $(SIDE_BY_SIDE) $(ON_FULL)
 
 test-install: $(WHEELS)/.test
 	PYTHON=$(PYTHON) bash .ci/install
