@@ -27,6 +27,7 @@ from hpccov.grid.partition import Partition, index_of
 from hpccov.operator import Space
 from hpccov.parallel.failure import communicator, require_alike, together
 from hpccov.parallel.finite import require_finite
+from hpccov.parallel.messages import duplicate_comm, split_message
 
 Spacing = ArrayLike | Sequence[ArrayLike]
 
@@ -232,11 +233,11 @@ class Grid(Space):
         block = np.empty(batch + self.local_shape, dtype)
         channel = duplicate_comm(self.comm)
         if self.comm.rank > 0:
-            for piece in _pieces(block):
+            for piece in split_message(block):
                 channel.Recv(piece, source=0)
             return block
         for rank in range(1, self.comm.size):
-            for piece in _pieces(np.ascontiguousarray(array[self._index_of(rank)])):
+            for piece in split_message(np.ascontiguousarray(array[self._index_of(rank)])):
                 channel.Send(piece, dest=rank)
         block[...] = array[self._index_of(0)]
         return block
@@ -255,7 +256,7 @@ class Grid(Space):
         self.require_same("the batch axes and dtype of x", (batch, block.dtype.str))
         channel = duplicate_comm(self.comm)
         if self.comm.rank > 0:
-            for piece in _pieces(block):
+            for piece in split_message(block):
                 channel.Send(piece, dest=0)
             return None
         whole = np.empty(batch + self.shape, block.dtype)
@@ -263,7 +264,7 @@ class Grid(Space):
         for rank in range(1, self.comm.size):
             target = whole[self._index_of(rank)]
             received = np.empty(target.shape, block.dtype)
-            for piece in _pieces(received):
+            for piece in split_message(received):
                 channel.Recv(piece, source=rank)
             target[...] = received
         return whole
@@ -404,27 +405,6 @@ class Grid(Space):
             self._coordinates = {**self._coordinates, axis: values}
             steps = thickness_of(values, axis)
             self.spacing = (*self.spacing[:axis], steps, *self.spacing[axis + 1 :])
-
-
-_PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
-
-
-def duplicate_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
-    """Return our own duplicate of `comm`, so that no message of ours meets the caller's.
-
-    Collective the first time.
-    """
-    duplicate: Any = comm.Get_attr(_PRIVATE)
-    if duplicate is None:
-        duplicate = comm.Dup()
-        comm.Set_attr(_PRIVATE, duplicate)
-    return duplicate
-
-
-def _pieces(array: np.ndarray, most: int = 2**30) -> Iterator[np.ndarray]:
-    # MPI counts are 32-bit.
-    flat = array.reshape(-1).view(np.uint8)
-    return (flat[start : start + most] for start in range(0, flat.size, most))
 
 
 def _per_axis(name: str, value: Any, ndim: int) -> list[Any]:

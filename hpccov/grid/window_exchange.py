@@ -8,8 +8,9 @@ import numpy as np
 from mpi4py import MPI
 
 from hpccov.grid.exchange_plan import Plan, Windows, extent, points
-from hpccov.grid.grid import Grid, duplicate_comm
+from hpccov.grid.grid import Grid
 from hpccov.grid.partition import Box, index_of
+from hpccov.parallel.messages import duplicate_comm
 from hpccov.parallel.overlap import Steps, complete
 from hpccov.parallel.scratch import Scratch
 
