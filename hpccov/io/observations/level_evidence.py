@@ -9,6 +9,7 @@ from hpccov.io.observations import column_names as names
 from hpccov.io.observations import levels, selection, times
 from hpccov.io.observations.row_filter import Sieve, evident_codes
 from hpccov.io.observations.table import Column, Table
+from hpccov.points.stations import distinct_rows
 from hpccov.units import conversion_factor, kind_of
 
 _PRESSURE = re.compile(r"p|pp+|prs|pres.*|druck.*")
@@ -37,7 +38,7 @@ def warn_of_stacks(
     if table.format in ("IODA", "DART"):
         return
     # Only equal positions count: along a line, many are near twins by chance.
-    sites = np.unique(sieve.arrays["positions"], axis=1, return_inverse=True)[1].ravel()
+    sites = distinct_rows(sieve.arrays["positions"].T)[1]
     others = [c for c in table.columns if c is not value and c not in (*axes, *sieve.chosen_by)]
     measures = [c for c in others if kind_of(c.units) in ("pressure", "distance")]
     groups = sites

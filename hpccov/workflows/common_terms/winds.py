@@ -100,12 +100,13 @@ def turn_background(
     towards = bearings[..., int(part == "u")]
     turned = along_y * towards[..., 0] + along_x * towards[..., 1]
     turned = np.where(towards.any(axis=-1), turned, np.nan)  # Such points have no position.
+    turned_misfit = misfit(turned)
     if ours is None:
-        if misfit(background) < misfit(turned) / 2:
+        if misfit(background) < turned_misfit / 2:
             ledger.assumed.append(f"{found.name} is along the grid, since it fits that far better")
             return background, None
         ledger.assumed.append(f"{found.name} is {COMPASS[part]}, and not along the grid")
-    if misfit(-turned) < misfit(turned) / 4:
+    if misfit(-turned) < turned_misfit / 4:
         warn(
             f"{variable.name}, turned {COMPASS[part]}, is opposite to the observations: is the "
             "grid stored backwards, with no coordinate along x to say so?"
