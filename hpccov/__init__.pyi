@@ -12,6 +12,10 @@ from hpccov.analysis.weighted.successive_correction import Barnes as Barnes
 from hpccov.analysis.weighted.successive_correction import Cressman as Cressman
 from hpccov.analysis.weighted.successive_correction import barnes as barnes
 from hpccov.analysis.weighted.successive_correction import cressman as cressman
+from hpccov.covariance.balance.balanced import BalancedCovariance as BalancedCovariance
+from hpccov.covariance.balance.geostrophic import Geostrophic as Geostrophic
+from hpccov.covariance.balance.regression import Regression as Regression
+from hpccov.covariance.balance.winds import Winds as Winds
 from hpccov.covariance.calibration.calibrate import calibrate as calibrate
 from hpccov.covariance.diagnostics import check_covariance as check_covariance
 from hpccov.covariance.ensemble.hybrid import HybridCovariance as HybridCovariance

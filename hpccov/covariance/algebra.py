@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpccov.covariance.controls import Controls, SideBySide
-from hpccov.errors import whole_number
+from hpccov.errors import InputError, whole_number
 from hpccov.grid.coefficients import allreduce_any
 from hpccov.grid.grid import Grid
 from hpccov.operator import Operator, Product, Sum
@@ -17,6 +17,7 @@ from hpccov.parallel.memory import batch_size
 from hpccov.turns import take_turn
 
 _SAMPLES_AT_ONCE = 4
+_KEPT = ("pack", "unpack", "state", "inside")
 
 
 class CovarianceOperator(Operator):
@@ -106,7 +107,7 @@ class _Derived(CovarianceOperator):
         self.tolerance = max(part.tolerance for part in parts)
         # Named variables stay packed as they were, and observations inside or outside.
         for source in (operator, *(part for part in parts if part.domain == self.domain)):
-            kept = [name for name in ("pack", "unpack", "inside") if hasattr(source, name)]
+            kept = [name for name in _KEPT if hasattr(source, name)]
             vars(self).update({name: getattr(source, name) for name in kept})
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
@@ -120,6 +121,11 @@ class _Combination(_Derived):
         self._terms, parts = terms, [part for _, part in terms]
         scaled = [part if w == 1 else Operator._scale_by(part, w) for w, part in terms]
         super().__init__(reduce(Sum, scaled), parts)
+        states = [state for part in parts if (state := getattr(part, "state", None))]
+        named = [str(state) for state in states if "" not in state.uppers]
+        if len(set(named)) > 1:
+            both = " and ".join(named)
+            raise InputError(f"cannot add other variables, or those in another order: {both}")
         if all(part.std is not None for part in parts):
             shares = [w * (1 if part.mask is None else part.mask) for w, part in terms]
             self.std = np.sqrt(sum(w * part.std**2 for w, part in zip(shares, parts, strict=True)))

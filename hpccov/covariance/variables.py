@@ -11,9 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpccov.covariance.algebra import CovarianceOperator
+from hpccov.covariance.controls import Controls, stacks_of
 from hpccov.errors import InputError, real_array, unmask
 from hpccov.grid.grid import Grid
 from hpccov.grid.partition import Partition
+from hpccov.operator import Operator
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,10 @@ class State:
             periodic = (False, *grid.periodic[-split:])
         partition = Partition(edges, periodic, grid.partition.owners)
         return cls(grid if partition == grid.partition else grid.on(partition), uppers)
+
+    def __str__(self) -> str:
+        plane = self.grid.shape[-self.grid.split_axes :]
+        return ", ".join(f"{name} {upper + plane}".strip() for name, upper in self.uppers.items())
 
     def unpack(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """Return views of the variables."""
@@ -90,3 +96,39 @@ class StateCovariance(CovarianceOperator):
             What `pack` or this operator returned.
         """
         return self.state.unpack(unmask(x))
+
+
+def state_of(covariance: CovarianceOperator) -> State | None:
+    """Return a covariance's named variables, or None if it has one with no name."""
+    state = getattr(covariance, "state", None)
+    return None if state is None or "" in state.uppers else state
+
+
+class OntoVariables(Operator):
+    """The square root of one variable's covariance, as a map onto the whole state.
+
+    With no `name`, the covariance has all the state's variables, in any order.
+    """
+
+    def __init__(self, state: State, name: str | None, block: CovarianceOperator) -> None:
+        self._state, self._name, self._root = state, name, block.sqrt
+        self._own = state_of(block) or State(block.grid, {"": ()})
+        upper = () if name is None else state.uppers[name]
+        self._lead = upper[: len(upper) - (block.grid.ndim - block.grid.split_axes)]
+        self.domain = Controls(stacks_of(block.sqrt.domain) * prod(self._lead))
+        self.codomain = state.grid
+
+    def _forward(self, x: np.ndarray) -> np.ndarray:
+        batch = x.shape[:-1]
+        fields = self._root._forward(x.reshape(batch + self._lead + self._root.domain.local_shape))
+        if self._name is None:
+            return self._state.pack(self._own.unpack(fields))
+        out = np.zeros(batch + self.codomain.local_shape, fields.dtype)
+        self._state.unpack(out)[self._name][...] = fields
+        return out
+
+    def _transpose(self, y: np.ndarray) -> np.ndarray:
+        variables = self._state.unpack(y)
+        own = self._own.pack(variables) if self._name is None else variables[self._name]
+        batch = self._state.grid.batch_shape(y)
+        return self._root._transpose(own).reshape(batch + self.domain.local_shape)

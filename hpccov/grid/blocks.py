@@ -41,6 +41,18 @@ def grid_of_blocks(comm: MPI.Intracomm, shape: Any, periodic: Any, local_slices:
     return grid if partition else LooseBlocks(grid, boxes)
 
 
+def require_rows_and_columns(grid: Grid) -> None:
+    if isinstance(grid, LooseBlocks):
+        raise _refusal(grid)
+
+
+def _refusal(blocks: LooseBlocks) -> InputError:
+    return InputError(
+        f"this needs blocks that form rows and columns and hold all levels, unlike those of "
+        f"{blocks}: only a Covariance takes any blocks"
+    )
+
+
 class LooseBlocks(Grid):
     """Blocks that form no rows and columns. `tiled` is the same grid on tiles that do.
 
@@ -60,10 +72,7 @@ class LooseBlocks(Grid):
 
     @property
     def partition(self) -> Partition:  # type: ignore[override]
-        raise InputError(
-            f"this needs blocks that form rows and columns and hold all levels, unlike those of "
-            f"{self}: only a Covariance takes any blocks"
-        )
+        raise _refusal(self)
 
     def __repr__(self) -> str:
         return f"Grid({self.shape}, periodic={self.periodic}, ranks={self.comm.size}, loose blocks)"

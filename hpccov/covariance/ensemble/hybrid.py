@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from math import prod
 from typing import Any
 
 import numpy as np
 
 from hpccov.covariance.algebra import CovarianceOperator
-from hpccov.covariance.controls import Controls, SideBySide, stacks_of
-from hpccov.covariance.ensemble.between_groups import flatten_axes
+from hpccov.covariance.controls import SideBySide
 from hpccov.covariance.ensemble.localized import EnsembleCovariance
-from hpccov.covariance.variables import State, StateCovariance
+from hpccov.covariance.variables import OntoVariables, State, StateCovariance, state_of
 from hpccov.errors import InputError, finite_array
 from hpccov.operator import Operator
 
@@ -24,8 +22,8 @@ class HybridCovariance(StateCovariance):
     Parameters
     ----------
     static
-        B. If the ensemble has named variables, a mapping of each name to its covariance; it then
-        correlates no variable with another.
+        B. If the ensemble has named variables, a `BalancedCovariance` of the same ones; or a
+        mapping of each name to its covariance, which correlates no variable with another.
     ensemble
         The localized ensemble.
     weights
@@ -42,18 +40,25 @@ class HybridCovariance(StateCovariance):
             raise InputError(f"ensemble must be an EnsembleCovariance, not {ensemble!r:.60}")
         self.static, self.ensemble, state = static, ensemble, ensemble.state
         self._blocks = dict(static) if isinstance(static, Mapping) else {"": static}
+        self._joint = None if isinstance(static, Mapping) else state_of(static)
         with state.grid.checking():
             shares = finite_array("weights", weights)
             if shares.shape != (2,) or shares.min() < 0:
                 raise InputError(f"weights must be two numbers of 0 or more, not {weights!r}")
-            _require_blocks(state, self._blocks)
+            if self._joint is None:
+                _require_blocks(state, self._blocks)
+            elif (self._joint.uppers, self._joint.grid) != (state.uppers, state.grid):
+                raise InputError(f"static has {self._joint}, and the ensemble {state}")
         self.weights = tuple(shares.tolist())
         state.grid.require_same("weights", self.weights)
 
         std, present = np.zeros((2, *state.grid.local_shape))
         for name, block in self._blocks.items():
-            state.unpack(present)[name][...] = True if block.mask is None else block.mask
-            state.unpack(std)[name][...] = np.nan if block.std is None else block.std
+            views = [a if self._joint else state.unpack(a)[name] for a in (present, std)]
+            views[0][...] = True if block.mask is None else block.mask
+            views[1][...] = np.nan if block.std is None else block.std
+        if self._joint:
+            present, std = (state.pack(self._joint.unpack(array)) for array in (present, std))
         if all(block.std is not None for block in self._blocks.values()):
             self.std = np.sqrt(shares[0] * present * std**2 + shares[1] * ensemble.std**2)
         self.tolerance = max(part.tolerance for part in (ensemble, *self._blocks.values()))
@@ -61,7 +66,11 @@ class HybridCovariance(StateCovariance):
         self._adopt(state, (present > 0) | reached, ensemble.dtype)
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
-        parts = {name: self._blocks[name]._forward(v) for name, v in self.state.unpack(x).items()}
+        parts = self.state.unpack(x)
+        if self._joint:
+            parts = self._joint.unpack(self._blocks[""]._forward(self._joint.pack(parts)))
+        else:
+            parts = {name: self._blocks[name]._forward(own) for name, own in parts.items()}
         total = self.ensemble._forward(x)
         total *= self.weights[1]
         total += self.weights[0] * self.state.pack(parts)
@@ -71,7 +80,10 @@ class HybridCovariance(StateCovariance):
     def sqrt(self) -> Operator:
         """U = [sqrt(w_s) U_s, sqrt(w_e) U_e], on flat control vectors."""
         static, ensemble = np.sqrt(self.weights).tolist()
-        roots = [static * _BlockRoot(self.state, *pair) for pair in self._blocks.items()]
+        roots = [
+            static * OntoVariables(self.state, None if self._joint else name, block)
+            for name, block in self._blocks.items()
+        ]
         root = SideBySide([*roots, ensemble * self.ensemble.sqrt])
         root.codomain, root.mask = self.domain, self.mask
         return root
@@ -83,34 +95,16 @@ class HybridCovariance(StateCovariance):
         return described | self.ensemble.summary()
 
 
-class _BlockRoot(Operator):
-    """One variable's static square root, as a map onto the whole state."""
-
-    def __init__(self, state: State, name: str, block: CovarianceOperator) -> None:
-        self._state, self._name, self._root = state, name, block.sqrt
-        upper = state.uppers[name]
-        self._lead = upper[: len(upper) - (block.grid.ndim - block.grid.split_axes)]
-        self.domain = Controls(stacks_of(block.sqrt.domain) * prod(self._lead))
-        self.codomain = state.grid
-
-    def _forward(self, x: np.ndarray) -> np.ndarray:
-        batch = x.shape[:-1]
-        fields = self._root._forward(x.reshape(batch + self._lead + self._root.domain.local_shape))
-        out = np.zeros(batch + self.codomain.local_shape, fields.dtype)
-        self._state.unpack(out)[self._name][...] = fields
-        return out
-
-    def _transpose(self, y: np.ndarray) -> np.ndarray:
-        controls = self._root._transpose(self._state.unpack(y)[self._name])
-        return flatten_axes(controls, y.ndim - self._state.grid.ndim)
-
-
 def _require_blocks(state: State, blocks: Mapping[str, CovarianceOperator]) -> None:
     if set(blocks) != set(state.uppers) or not all(
         isinstance(block, CovarianceOperator) for block in blocks.values()
     ):
-        wanted = f"map each of {list(state.uppers)} to" if "" not in state.uppers else "be"
-        raise InputError(f"static must {wanted} a Covariance")
+        if "" in state.uppers:
+            raise InputError("static must be a Covariance")
+        raise InputError(
+            f"static must map each of {list(state.uppers)} to a Covariance, or be a "
+            "BalancedCovariance of those"
+        )
     for name, block in blocks.items():
         split = block.grid.split_axes
         shape = state.uppers[name] + state.grid.shape[-split:]

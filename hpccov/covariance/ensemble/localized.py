@@ -15,6 +15,7 @@ from hpccov.covariance.ensemble.between_groups import Coupling, flatten_axes
 from hpccov.covariance.static.covariance import Covariance
 from hpccov.covariance.variables import State, StateCovariance
 from hpccov.errors import InputError, finite_array, real_array, require, whole_number
+from hpccov.grid.blocks import require_rows_and_columns
 from hpccov.grid.grid import Grid
 from hpccov.grid.labels import is_labelled
 from hpccov.operator import Operator
@@ -53,7 +54,7 @@ class EnsembleCovariance(StateCovariance):
         named = dict(members) if isinstance(members, Mapping) else {"": members}
         self._groups, self._filters = _checked_groups(list(named), localization)
         grid = self._filters[0].grid
-        grid.partition  # noqa: B018  (Blocks that form no rows and columns refuse this, and say why.)
+        require_rows_and_columns(grid)
         with grid.checking():
             if np.ndim(between) or not 0 <= finite_array("between", between) <= 1:
                 raise InputError(f"between must be a number from 0 to 1, not {between!r}")

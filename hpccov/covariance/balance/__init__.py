@@ -1,0 +1,1 @@
+"""Covariances of several variables, coupled by balance."""
