@@ -3,6 +3,7 @@ from hpccov.adapters.scipy_petsc import to_petsc as to_petsc
 from hpccov.adapters.scipy_petsc import to_scipy as to_scipy
 from hpccov.adapters.xarray import apply_xarray as apply_xarray
 from hpccov.adapters.xarray import grid_from_xarray as grid_from_xarray
+from hpccov.adapters.xarray_mean import filter_xarray as filter_xarray
 from hpccov.analysis.response.filter import ResponseFilter as ResponseFilter
 from hpccov.analysis.response.filter import response_filter as response_filter
 from hpccov.analysis.variational.interpolation import Interpolation as Interpolation
@@ -56,6 +57,7 @@ from hpccov.workflows.apply import apply_file as apply_file
 from hpccov.workflows.apply import dirac_file as dirac_file
 from hpccov.workflows.apply import sample_file as sample_file
 from hpccov.workflows.calibrate import calibrate_file as calibrate_file
+from hpccov.workflows.filter import filter_file as filter_file
 from hpccov.workflows.model_files import build_model as build_model
 from hpccov.workflows.model_files import check_model as check_model
 from hpccov.workflows.model_files import load_model as load_model

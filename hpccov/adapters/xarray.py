@@ -131,7 +131,11 @@ def apply_xarray(
         output_dtypes=[getattr(operator, "dtype", np.float64)],
         keep_attrs=True,
     ).transpose(*array.dims)
-    # The input's packing and range would spoil the result when it is written.
+    return _describe_like(labelled, array)
+
+
+def _describe_like(labelled: Any, array: Any) -> Any:
+    """Give a result the attributes of `array`, but for a packing and range that would spoil it."""
     labelled.attrs, labelled.encoding = (
         {
             key: value

@@ -13,6 +13,7 @@ from hpccov.cli.mpi_start import start_mpi
 from hpccov.parallel.mpi_library import MissingMPIError, explain_missing_mpi
 
 COMMANDS = {
+    "filter": "smooth a gridded field by a weighted mean",
     "apply": "apply a covariance to a field in a file",
     "dirac": "show the covariance with chosen points",
     "sample": "draw random fields with a covariance",

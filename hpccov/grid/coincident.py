@@ -29,10 +29,16 @@ class CoincidentPoints:
             2**42,
         ]
         known, counts = np.unique(np.concatenate(grid.comm.allgather(keys)), return_counts=True)
-        self._repeated = known[counts > 1]
+        self._repeated, self._copies = known[counts > 1], counts[counts > 1]
         mine = np.isin(keys, self._repeated)
         self._index = (..., outer[0][mine], outer[1][mine])
         self._group = np.searchsorted(self._repeated, keys[mine])
+
+    def count_copies(self) -> np.ndarray:
+        """Return how many times the grid holds each point of this rank's plane."""
+        copies = np.ones(self._grid.local_shape[-2:])
+        copies[self._index] = self._copies[self._group]
+        return copies
 
     def average(self, values: np.ndarray, mask: np.ndarray | None = None) -> np.ndarray:
         """Return a coefficient with the mean of the copies that have data at each. Collective."""

@@ -35,6 +35,10 @@ class Halo(Operator):
     def _forward(self, x: np.ndarray) -> np.ndarray:
         return self._exchange.window_of(x)
 
+    def refresh(self, padded: np.ndarray) -> None:
+        """Take the pads anew from their owners, in place. Those past a closed edge are left."""
+        complete(self._exchange.refresh(padded))
+
     def _transpose(self, y: np.ndarray) -> np.ndarray:
         x = np.empty(y.shape[: -len(self.widths)] + self.domain.local_shape, y.dtype)
         complete(self._exchange.fold(y, x))

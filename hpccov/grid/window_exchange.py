@@ -59,6 +59,14 @@ class WindowExchange:
             window[...] = 0
         if self._kept:
             window[self._kept[1]] = block[self._kept[0]]
+        yield from self._fill_foreign(block, window)
+
+    def refresh(self, window: np.ndarray) -> Steps:
+        """Write anew the foreign boxes of a window that holds its whole block."""
+        block = window[self._kept[1]] if self._kept else window[..., :0]
+        yield from self._fill_foreign(block, window)
+
+    def _fill_foreign(self, block: np.ndarray, window: np.ndarray) -> Steps:
         foreign = self.foreign_buffer(block)
         yield from self.borrow(block, foreign)
         self._foreign.unpack(foreign, window)

@@ -141,6 +141,9 @@ class ModelRecipe(Recipe):
     def _set_up(self, field: Field, mask: np.ndarray | None) -> Covariance:
         kind = ModelOnMesh if field.grid.stands_for_mesh else ModelOnGrid
         model = kind(self.model, field, lambda r: self._source_of(r, field.source), mask)
+        return self._build(model, mask)
+
+    def _build(self, model: ModelOnGrid, mask: np.ndarray | None) -> Covariance:
         shape, std = model.shape(), model.values(self.model.std)
         return Covariance(model.grid, shape, std, mask=mask, **self._options)
 

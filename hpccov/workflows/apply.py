@@ -16,6 +16,7 @@ from hpccov.io.fields.meshes.faces import split_index
 from hpccov.parallel.atomic_output import PathLike
 from hpccov.workflows.field_stream import Batch, FieldKeywords, open_stream, split_by_batch
 from hpccov.workflows.field_summary import describe_result
+from hpccov.workflows.filter import warn_if_mean_was_meant
 
 # Each field of the input has its own stretch of the seed's sequence, so that asking for more
 # members leaves the earlier ones as they were.
@@ -70,11 +71,17 @@ def apply_file(
     """
     with open_stream(input, output, comm, **keywords) as stream:
         with stream.writing(lambda f: describe_result(f, "covariance applied to")) as write:
-            for group in stream.groups():
+            for number, group in enumerate(stream.groups()):
+                if number == 0 and _gives_lengths_alone(keywords):
+                    warn_if_mean_was_meant(group[0])
                 stream.apply(group)
                 for batch in group:
                     write(batch, 0, batch.values)
         return stream.summary()
+
+
+def _gives_lengths_alone(keywords: FieldKeywords) -> bool:
+    return all(keywords.get(key) is None for key in ("model", "std", "ensemble"))
 
 
 def dirac_file(

@@ -1,6 +1,5 @@
 """Taking the fields of a file through their covariances, a batch of bounded size at a time."""
 
-import hashlib
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ from numpy.typing import DTypeLike
 
 from hpccov.covariance.static.covariance import Covariance
 from hpccov.errors import warn, whole_number
+from hpccov.grid.patterns import mark_patterns
 from hpccov.io.fields.axes import GridKeywords, Hints
 from hpccov.io.fields.field import Field, write_fields
 from hpccov.io.fields.meshes.faces import name_output, split_index
@@ -56,11 +56,17 @@ class Batch:
 
 @contextmanager
 def open_stream(
-    input: PathLike, output: PathLike, comm: MPI.Intracomm | None, **keywords: Any
+    input: PathLike,
+    output: PathLike,
+    comm: MPI.Intracomm | None,
+    open_recipe: Callable[..., Recipe] = open_hybrid_recipe,
+    known: type = FieldKeywords,
+    /,
+    **keywords: Any,
 ) -> Iterator["Stream"]:
-    """Open the fields and the model that `FieldKeywords` name. Collective."""
+    """Open the fields and the model that the `known` keywords name. Collective."""
     comm, clock = communicator(comm), Stopwatch("read", "setup", "apply", "write")
-    if unknown := keywords.keys() - FieldKeywords.__annotations__.keys():
+    if unknown := keywords.keys() - known.__annotations__.keys():
         raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
     var, select, batch, dtype = (keywords.pop(k, None) for k in ("var", "select", "batch", "dtype"))
     compress = wants_compression(keywords.pop("compress", None))
@@ -69,7 +75,7 @@ def open_stream(
         whole_number("`batch`", batch, 1)
     with ExitStack() as stack:
         with clock("setup"):
-            recipe = open_hybrid_recipe(comm, stack, hints, dtype, **keywords)
+            recipe = open_recipe(comm, stack, hints, dtype, **keywords)
         with clock("read"):
             source = stack.enter_context(open_input(input, comm, recipe.hints, select))
         with clock("setup"):
@@ -237,14 +243,9 @@ class Stream:
             values = field.read(start, stop, self.dtype)
             with together(self.comm):
                 missing = _missing_points(field, start, values)
-            marks = np.zeros((2, stop - start), np.int64)
             if missing is not None:
                 np.copyto(values, 0, where=missing)
-                marks[0] = missing.sum(axis=tuple(range(1, missing.ndim)))
-                for number in np.flatnonzero(marks[0]):
-                    data = np.packbits(missing[number]).tobytes() + str(self.comm.rank).encode()
-                    marks[1, number] = int.from_bytes(hashlib.sha256(data).digest()[:5])
-            self.comm.Allreduce(MPI.IN_PLACE, marks)
+            marks = mark_patterns(self.comm, missing, stop - start)
         empty = marks[0] == prod(field.grid.shape)
         if not again:
             self._counts["missing_points"] += int((marks[0] - field.count_fillers()).sum())

@@ -1,13 +1,19 @@
 """A table of observations with one more column, and perhaps a grid or a map."""
 
-from contextlib import ExitStack
+import os
+import warnings
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from hpccov.errors import InputError
+from hpccov.errors import InputError, warn
+from hpccov.io.fields.axes import Axes, Hints
+from hpccov.io.fields.meshes.mesh_plane import survey_plane
+from hpccov.io.fields.selection import list_fields
+from hpccov.io.formats.source import open_source
 from hpccov.io.observations.opening import load_observations
 from hpccov.mesh.mesh import as_given
 from hpccov.parallel.atomic_output import PathLike, check_outputs
@@ -18,6 +24,10 @@ from hpccov.workflows.analysis_options import ANY_GRID, GridOptions
 from hpccov.workflows.file_grid import open_targets
 from hpccov.workflows.observation_space import ObservationSpace
 from hpccov.workflows.smoother_options import SmootherOptions, describe_smoother, note_warnings
+
+_USE_FILTER = (
+    "holds a grid, which `hpccov filter` or `hc.filter_file` smooths far faster into a grid"
+)
 
 
 @dataclass(frozen=True)
@@ -62,6 +72,35 @@ def smooth_file(
         The ranks that take part; all by default.
     """
     comm = communicator(comm)
+    if not ask_first(comm, lambda: _holds_grid(observations)):
+        return _smooth(observations, output, comm, keywords)
+    advice = f"{observations} {_USE_FILTER}"
+    try:
+        summary = _smooth(observations, output, comm, keywords)
+    except InputError as error:
+        raise InputError(f"{error}; {advice}") from None
+    warn(advice)
+    return summary | {"warnings": [*summary.get("warnings", []), advice]}
+
+
+def _holds_grid(path: Any) -> bool:
+    """Whether something is a file with a field on a rectangular grid. Not collective."""
+    # A pipe can be read only once.
+    if not isinstance(path, str | os.PathLike) or not (os.path.isfile(path) or os.path.isdir(path)):
+        return False
+    with suppress(InputError, OSError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        with open_source(path) as source:
+            for variable in list_fields(source)[:1]:
+                axes = Axes(source, variable, Hints())
+                plane = None if axes.points else survey_plane(axes)
+                return bool(plane and plane.origin and min(plane.shape) > 1)
+    return False
+
+
+def _smooth(
+    observations: Any, output: PathLike, comm: MPI.Intracomm, keywords: dict[str, Any]
+) -> dict[str, Any]:
     with together(comm):
         options = _SmoothOptions.take(keywords, ["error", "error_variance", "members"], "smoothing")
         if str(output).lower().endswith((".nc", ".nc4", ".h5", ".png")):

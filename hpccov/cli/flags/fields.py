@@ -10,20 +10,10 @@ from hpccov.models.schema import METHODS
 
 def add_field_flags(parser: ArgumentParser) -> None:
     """Add what `apply`, `dirac` and `sample` have in common."""
-    add = parser.add_argument
-    add("input", metavar="IN", help="a netCDF, HDF5, GRIB or Zarr file")
-    add("output", metavar="OUT", help="the netCDF-4 file to write")
-    add("--var", action="append", help="a variable; repeat it, or list several with commas")
-    add_select_flag(parser, "the fields to take (default: all)")
-    add("--batch", type=int, metavar="N", help="fields at a time (default: 64 MiB a rank)")
-    add_precision_flag(parser)
-    add_compress_flag(parser)
+    add_stream_flags(parser)
     group = parser.add_argument_group("the covariance: --length, or --model")
+    add_length_flags(group)
     add = group.add_argument
-    add("--length", help="L in exp(-r²/2L²), with a unit: 300km, 4deg, 6cells")
-    add("--vertical-length", metavar="LENGTH", help="100hPa, 500m, 3levels, 0.2lnp or inf")
-    add("--time-length", metavar="LENGTH", help="6h or 2steps")
-    add("--model", metavar="FILE", help="a TOML model, or a saved one")
     add("--std", metavar="NUMBER|VAR", help="the standard deviation (default: 1)")
     add = group.add_mutually_exclusive_group().add_argument
     add("--mask", metavar="VAR", help="a variable that is 0 outside the domain")
@@ -32,6 +22,27 @@ def add_field_flags(parser: ArgumentParser) -> None:
     add_filter_flags(group)
     add_hybrid_flags(parser.add_argument_group("a hybrid covariance"))
     add_grid_flags(parser)
+
+
+def add_stream_flags(parser: ArgumentParser) -> None:
+    """Add the input, the output, and the choice of the fields that go from one to the other."""
+    add = parser.add_argument
+    add("input", metavar="IN", help="a netCDF, HDF5, GRIB or Zarr file")
+    add("output", metavar="OUT", help="the netCDF-4 file to write")
+    add("--var", action="append", help="a variable; repeat it, or list several with commas")
+    add_select_flag(parser, "the fields to take (default: all)")
+    add("--batch", type=int, metavar="N", help="fields at a time (default: 64 MiB a rank)")
+    add_precision_flag(parser)
+    add_compress_flag(parser)
+
+
+def add_length_flags(group: Any) -> None:
+    """Add the lengths of a Gaussian, and the model that may replace them."""
+    add = group.add_argument
+    add("--length", help="L in exp(-r²/2L²), with a unit: 300km, 4deg, 6cells")
+    add("--vertical-length", metavar="LENGTH", help="100hPa, 500m, 3levels, 0.2lnp or inf")
+    add("--time-length", metavar="LENGTH", help="6h or 2steps")
+    add("--model", metavar="FILE", help="a TOML model, or a saved one")
 
 
 def add_template_flags(parser: ArgumentParser) -> None:
@@ -48,8 +59,14 @@ def add_filter_flags(group: Any) -> None:
     """Add the flags that choose how a covariance is computed."""
     add = group.add_argument
     add("--method", choices=METHODS, help="the filter (default: line)")
-    add("--order", type=int, choices=range(1, 7), metavar="1..6", help="its order (default: 2)")
+    add_order_flag(group)
     add("--tolerance", type=float, help="the largest error in the variance")
+
+
+def add_order_flag(group: Any) -> None:
+    """Add --order."""
+    purpose = "the beta filter's order (default: 2)"
+    group.add_argument("--order", type=int, choices=range(1, 7), metavar="1..6", help=purpose)
 
 
 def add_precision_flag(group: Any) -> None:

@@ -21,8 +21,6 @@ from hpccov.grid.grid import Grid
 from hpccov.grid.halo import Halo
 from hpccov.operator import Operator
 
-# The largest error in the response to any wave.
-_RESPONSE_ERROR = 1e-4
 # The share of a row that may lie beyond `reach` on one side.
 _TAIL = 1e-3
 _MOST_ITERATIONS = 50_000
@@ -35,7 +33,9 @@ class DiffusionFilter(Operator):
 
     C Cᵀ is the Matérn covariance with ℓ² = κ and ν = 2m - d/2. `steps` is any positive number,
     and infinity gives the Gaussian. All steps are taken at once, in `iterations` Chebyshev
-    iterations fixed at set-up, so C is exactly linear. `order` is unused. Collective.
+    iterations fixed at set-up, so C is exactly linear, and its response to any wave is right to
+    within `error`. C keeps the sum of a field times the cells' `volume`, which is by default the
+    product of their sides. `order` is unused. Collective.
     """
 
     def __init__(
@@ -46,6 +46,8 @@ class DiffusionFilter(Operator):
         mask: ArrayLike | None = None,
         *,
         steps: float = np.inf,
+        volume: np.ndarray | None = None,
+        error: float = 1e-4,
     ) -> None:
         tensor, present = cell_aspect(grid, aspect, mask)
         with grid.checking():
@@ -55,7 +57,9 @@ class DiffusionFilter(Operator):
         self.grid = grid
         self.domain = self.codomain = grid.with_holes(~present)
         self._present = present
-        tensor = tensor * present[..., None, None] if not present.all() else tensor
+        # A tensor that is constant along an axis stays so: land's has no volume to act on.
+        constant = tuple(axis for axis in range(grid.ndim) if tensor.shape[axis] == 1)
+        tensor = tensor * np.expand_dims(present.any(axis=constant, keepdims=True), (-2, -1))
         sizes = allreduce_max(grid, np.abs(tensor).max(axis=tuple(range(grid.ndim)), initial=0))
         linked = (sizes > 0) & np.outer(*[np.array(grid.shape) > 1] * 2)
 
@@ -65,12 +69,12 @@ class DiffusionFilter(Operator):
         self._halo = Halo(grid, widths)
         self._inner = interior(grid, widths)
 
-        volume = self._volumes(linked)
+        volume = self._volumes(linked) if volume is None else self._padded(volume * present)
         self._offsets, self._links = self._conductances(tensor / 2, volume, linked)
         highest = self._highest_eigenvalue(volume)
         self._volume = volume.reshape(self._halo.codomain.local_shape)[self._inner]
         self._gain = np.divide(2 / highest, volume, np.zeros_like(volume), where=volume > 0)
-        self._series = _chebyshev_series(highest, steps)
+        self._series = _chebyshev_series(highest, steps, error)
         self.iterations = len(self._series) - 1
         self._burst = _DEPTH if exchanged.any() else len(self._series)
         self.reach = tuple(
@@ -98,9 +102,10 @@ class DiffusionFilter(Operator):
         return self._refresh_pads(least * (volume > 0))
 
     def _refresh_pads(self, padded: np.ndarray) -> np.ndarray:
-        """Return flat padded fields with their pads taken anew from their owners."""
+        """Take the pads of flat padded fields anew from their owners, in place."""
         blocks = padded.reshape(*padded.shape[:-1], *self._halo.codomain.local_shape)
-        return self._halo._forward(blocks[self._inner]).reshape(padded.shape)
+        self._halo.refresh(blocks)
+        return blocks.reshape(padded.shape)
 
     def _conductances(
         self, kappa: np.ndarray, volume: np.ndarray, linked: np.ndarray
@@ -175,19 +180,19 @@ def _log_response(eigenvalue: np.ndarray, steps: float) -> np.ndarray:
     return -eigenvalue if np.isinf(steps) else -steps * np.log1p(eigenvalue / steps)
 
 
-def _chebyshev_series(highest: float, steps: float) -> np.ndarray:
+def _chebyshev_series(highest: float, steps: float, error: float) -> np.ndarray:
     """Return the response as a series in t = 1 - 2λ/highest, exactly 1 at λ = 0."""
     needed = np.sqrt(highest / min(steps, 1.0))
     if needed > _MOST_ITERATIONS / 5:
         raise InputError(
             f"the aspect spans too many cells for diffusion: about {5 * needed:.3g} iterations"
         )
-    count = 64 + int(16 * needed)
+    count = 64 + int((16 if error > 1e-6 else 32) * needed)
     eigenvalues = highest * np.sin(np.pi * (np.arange(count) + 0.5) / (2 * count)) ** 2
     series = dct(np.exp(_log_response(eigenvalues, steps))) / count
     series[0] /= 2
     dropped = np.cumsum(np.abs(series[::-1]))[::-1]
-    series = series[: max(int(np.sum(dropped > _RESPONSE_ERROR / 2)), 2)]
+    series = series[: max(int(np.sum(dropped > error / 2)), 2)]
     return series / series.sum()
 
 

@@ -39,6 +39,11 @@ def recur(
                         continue
                     new, old = state[(start + n) % 2, field], state[(start + n + 1) % 2, field]
                     half = 0.5 if last and n == len(terms) - 1 else 1.0
+                    term, double = half * terms[n], 2 * half
+                    if len(offsets) == 2:
+                        x = source[field, first:stop]
+                        _step_in_plane(x, old, new, first, term, double, offsets, links, gain)
+                        continue
                     _fluxes(old, first, offsets, links, flux[: stop - first])
                     x, b, here, scale = (
                         source[field, first:],
@@ -46,9 +51,38 @@ def recur(
                         old[first:],
                         gain[first:],
                     )
-                    term, double = half * terms[n], 2 * half
                     for i in range(stop - first):
                         b[i] = term * x[i] + double * (here[i] + scale[i] * flux[i]) - b[i]
+
+
+@compile_loop(counts_references=False)
+def _step_in_plane(
+    x: np.ndarray,
+    old: np.ndarray,
+    new: np.ndarray,
+    first: int,
+    term: float,
+    double: float,
+    offsets: np.ndarray,
+    links: np.ndarray,
+    gain: np.ndarray,
+) -> None:
+    """Take a pass with two kinds of link, the usual case, without storing the fluxes."""
+    dy, dx = offsets[0], offsets[1]
+    b, here, scale = new[first:], old[first:], gain[first:]
+    north, south, east, west = (
+        old[first + dy :],
+        old[first - dy :],
+        old[first + dx :],
+        old[first - dx :],
+    )
+    up, down = links[0, first:], links[0, first - dy :]
+    right, left = links[1, first:], links[1, first - dx :]
+    for i in range(len(x)):
+        own = here[i]
+        flux = up[i] * (north[i] - own) + down[i] * (south[i] - own)
+        flux += right[i] * (east[i] - own) + left[i] * (west[i] - own)
+        b[i] = term * x[i] + double * (own + scale[i] * flux) - b[i]
 
 
 @compile_loop(counts_references=False)

@@ -1,0 +1,1 @@
+"""Weighted means of gridded fields, in their own units."""
