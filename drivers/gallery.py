@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from mpi4py import MPI
 
 import hpccov as hc
+from hpccov.plotting.marks import mark_impulses
 
 SIZE = 97
 
@@ -53,6 +54,9 @@ def main() -> None:
         column = hc.Covariance(grid, shape, **keywords) @ impulse
         shown = np.where(keywords.get("mask", True), column, np.nan)
         drawn = panel.contourf(shown, levels, colors=colours.split())
+        mark_impulses(panel, SIZE // 2, SIZE // 2)
+        if "mask" in keywords:
+            panel.contour(keywords["mask"], [0.5], colors="k", linewidths=0.8)
         panel.set(xticks=[], yticks=[], aspect="equal", facecolor="dimgrey")
         panel.set_title(title, fontsize=10)
     figure.colorbar(drawn, ax=panels, ticks=levels[1:-1], shrink=0.8)

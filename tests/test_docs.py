@@ -1,16 +1,19 @@
 import re
 import shlex
+import shutil
 from glob import glob
 
 import numpy as np
 import pytest
 
+from drivers.tutorials import TUTORIALS, follow_tutorial, make_inputs, pictures_of
 from tests.cli.running import succeed
 from tests.io import files
 from tests.io.observations.test_dart import sequence
 from tests.support import ROOT, hpccov, launch
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+README, MANUAL = ROOT / "README.md", sorted((ROOT / "docs").glob("*.md"))
+PAGES = [README, *MANUAL, *TUTORIALS]
 
 
 def blocks(page, language):
@@ -51,7 +54,7 @@ def write_the_files_that_examples_name(folder):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if blocks(page, "python") or commands(page)],
+    [page for page in MANUAL if blocks(page, "python") or commands(page)],
     ids=lambda p: p.name,
 )
 def test_examples_run(page, tmp_path, monkeypatch):
@@ -72,6 +75,22 @@ def test_examples_run(page, tmp_path, monkeypatch):
             assert done.returncode == 0, done.stderr
         else:
             assert succeed(*words)
+
+
+@pytest.fixture(scope="module")
+def tutorial_inputs(tmp_path_factory):
+    pytest.importorskip("iris_sample_data")
+    make_inputs(folder := tmp_path_factory.mktemp("inputs"))
+    return folder
+
+
+@pytest.mark.parametrize("page", [README, *TUTORIALS], ids=lambda page: page.name)
+def test_a_tutorial_prints_and_draws_what_it_shows(page, tutorial_inputs, tmp_path):
+    shutil.copytree(tutorial_inputs, tmp_path, dirs_exist_ok=True)
+    assert follow_tutorial(page, tmp_path) == "".join(blocks(page, "text"))
+    if page != README:
+        assert pictures_of(page) and all((tmp_path / p.name).exists() for p in pictures_of(page))
+        assert f"(docs/tutorials/{page.name})" in README.read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

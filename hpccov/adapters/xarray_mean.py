@@ -17,7 +17,7 @@ from hpccov.io.fields.field import Field
 from hpccov.io.fields.meshes.faces import name_face_axes
 from hpccov.io.fields.selection import Names, choose_variables, list_fields
 from hpccov.io.formats.variable import Variable
-from hpccov.models.mean import MeanKeywords, MeanRecipe
+from hpccov.models.mean import MESH_AREAS, MeanKeywords, MeanRecipe
 from hpccov.parallel.progress import Stopwatch
 from hpccov.turns import take_turn
 from hpccov.workflows.field_stream import Stream
@@ -102,7 +102,7 @@ def _choose_fields(dataset: Any, var: Names, helpers: tuple[str | None, ...]) ->
     if var:
         return choose_variables(source, var)
     measures = " ".join(v.text("cell_measures") for v in source.variables.values()).split()
-    spared = {*helpers, *measures, "areaCell", *dataset.coords}
+    spared = {*helpers, *measures, *MESH_AREAS, *dataset.coords}
     fields = [v.name for v in list_fields(source) if v.dtype.kind == "f" and v.name not in spared]
     if not fields:
         raise InputError("the Dataset holds no field of real numbers: name one with `var`")

@@ -86,10 +86,13 @@ class DiffusionKernel(Kernel):
                 "with barriers, the mean is too narrow along x where cells are over 6.5 times "
                 "narrower than the widest, as beyond 81° of latitude"
             )
-        aspect = part.aspect * (spacing_squared(grid.spacing) / spacing_squared(bounded))
+        cells = np.minimum(part.aspect, 1e100) / spacing_squared(bounded)
+        longest = longest_moments(grid)
+        shrink = np.sqrt(longest / np.maximum(np.diagonal(cells, 0, -2, -1), longest))
+        cells = cells * shrink[..., :, None] * shrink[..., None, :]
         self._filter = DiffusionFilter(
             grid,
-            aspect,
+            cells * spacing_squared(grid.spacing),
             mask=present & (self.sizes > 0),
             steps=2 * half_steps,
             volume=self.sizes,
@@ -119,9 +122,8 @@ def _find_lone_part(grid: Grid, shape: Shape) -> Component | None:
         aspect = grid.block("aspect or length", part.aspect, trailing=2)
     if others or part.helmholtz is not None or part.similar or grid.stands_for_mesh:
         return None
-    cells = np.diagonal(aspect / spacing_squared(bounded_spacing(grid)), 0, -2, -1)
-    unfit = cells[..., :-2].any() or (cells > longest_moments(grid)).any()
-    return None if allreduce_any(grid, [unfit])[0] else part._replace(aspect=aspect)
+    upright = allreduce_any(grid, [aspect[..., :-2, :].any()])[0]
+    return None if upright else part._replace(aspect=aspect)
 
 
 def _scale_sizes(grid: Grid, sizes: np.ndarray) -> np.ndarray:

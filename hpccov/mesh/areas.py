@@ -41,5 +41,6 @@ def _measure_cells(ways: np.ndarray) -> np.ndarray:
     bound = np.sqrt(farthest)
     at_edge = inverse.min(axis=1, keepdims=True) * bound * _OPEN < 1
     inverse = np.maximum(inverse, at_edge * np.roll(inverse, _DIRECTIONS // 2, axis=1))
-    radii = bound / np.maximum(inverse * bound, 1)
+    # Beyond half way to the farthest neighbour, a point that was not found may be nearer.
+    radii = bound / np.maximum(inverse * bound, 2)
     return np.pi * np.mean(radii**2, axis=1) / same.sum(axis=1)

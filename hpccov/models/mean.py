@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 from hpccov.averaging.areas import cell_areas
 from hpccov.averaging.kernels import CorrelationKernel, build_kernel
 from hpccov.averaging.mean import WeightedMean
-from hpccov.errors import InputError
+from hpccov.errors import InputError, warn
 from hpccov.io.fields.auxiliary_fields import read_aligned
 from hpccov.io.fields.axes import Hints
 from hpccov.io.fields.field import Field
@@ -25,6 +25,9 @@ from hpccov.models.saved import SavedRecipe
 from hpccov.models.schema import Reference
 from hpccov.parallel.atomic_output import PathLike
 from hpccov.parallel.progress import Progress
+
+MESH_AREAS = ["areaCell", "cell_area", "area"]
+"""The names that MPAS, ICON, and FV3 and CAM-SE give to the areas of their cells."""
 
 
 class MeanKeywords(TypedDict, total=False):
@@ -132,12 +135,13 @@ class MeanRecipe(Recipe):
         return WeightedMean(kernel, self.conserve, self.fill)
 
     def name_area(self, field: Field) -> str | None:
-        """Return the variable of the cells' areas: the user's, that of CF, or that of MPAS."""
+        """Return the variable of the cells' areas: the user's, that of CF, or a mesh's."""
         if self._area is not None:
             return self._area
         stored, plane = field.stored_axes, set(field.dims[-2:]) - {None}
         named = re.findall(r"\barea:\s*(\S+)", stored.variable.text("cell_measures"))
-        found = filter(None, map(stored.source.variables.get, [*named, "areaCell"]))
+        named += MESH_AREAS * field.grid.stands_for_mesh
+        found = filter(None, map(stored.source.variables.get, named))
         return next((v.name for v in found if set(v.dims) == plane), None)
 
     def read_areas(self, field: Field) -> np.ndarray:
@@ -145,6 +149,10 @@ class MeanRecipe(Recipe):
         name = self.name_area(field)
         self.area_origin = self.area_origin or name or "from the grid"
         if name is None:
+            if self.conserve and field.grid.stands_for_mesh:
+                warn(
+                    "the integral is kept for estimates of the cells' areas: name them with `area`"
+                )
             return cell_areas(field.grid)
         variable = field.stored_axes.source.variable(name)
         upper = {*field.batch_dims, *field.dims[:-2]}

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from hpccov.covariance.calibration.calibrate import Calibration
 from hpccov.filters.arguments import spacing_squared
 from hpccov.io.fields.field import Field
+from hpccov.io.fields.selection import describe_selection
 from hpccov.parallel.atomic_output import PathLike
 from hpccov.parallel.failure import together
 from hpccov.plotting.maps import draw_field, frame_plane, save_figure, shown_slices, thin_field
@@ -36,7 +37,9 @@ def draw_calibration(path: PathLike, found: Calibration, field: Field) -> None:
     level = ""
     if grid.ndim > 2:
         middle = fields.shape[1] // 2
-        fields, level = fields[:, middle], f", {field.dims[0]} index {middle * cuts[0].step}"
+        dim = str(field.dims[0])
+        value = describe_selection(field.axes, {dim: middle * cuts[0].step})[dim]
+        fields, level = fields[:, middle], f", {dim}: {value}"
     std, size = np.where(fields[0] > 0, fields[:2], np.nan)
 
     figure = Figure(figsize=(14, 3.9), layout="constrained")

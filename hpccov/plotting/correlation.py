@@ -11,7 +11,8 @@ from hpccov.grid.grid import Grid
 from hpccov.grid.point_values import values_at
 from hpccov.grid.positions import Positions
 from hpccov.mesh.mesh import Mesh
-from hpccov.plotting.maps import draw_field
+from hpccov.plotting.maps import draw_field, name_levels
+from hpccov.plotting.marks import colour_response, mark_impulses
 from hpccov.plotting.points import Cap, PointMap
 from hpccov.sphere import chord_to_arc
 
@@ -37,14 +38,17 @@ def draw_column(grid: Grid, column: Column) -> Figure | None:
     if grid.comm.rank:
         return None
 
-    figure, panels, profile = _lay_figure(column, level, found, wanted)
+    figure, panels, profile = _lay_figure(grid, column, level, found, wanted)
     for panel, values, colours in panels:
         panel.set(xlabel="x index", ylabel="y index")
         if draw_field(panel, axes[-1], axes[0], values, **colours):
-            panel.plot(point[-1], point[-2], "k+")
+            mark_impulses(panel, point[-1], point[-2], tuple(level) == point[:-2])
+    name = "level index" if grid.ndim > 2 else "x index"
+    if grid.ndim > 2 and grid.labels and (label := grid.labels[along]).values:
+        steps, name = np.array(label.values), label.name or "level"
     profile.plot(steps, profiles[0], ".-", label="found")
     profile.plot(steps, profiles[1], "k--", label="asked for")
-    profile.set(title="through the point", xlabel="level index" if grid.ndim > 2 else "x index")
+    profile.set(title="through the point", xlabel=name)
     profile.legend(frameon=False)
     return figure
 
@@ -66,9 +70,10 @@ def _draw_on_mesh(mesh: Mesh, column: Column) -> Figure | None:
     near = gaps <= 2 * edge
     cap = Cap(north[at], east[at], min(edge, 120)) if mesh.radius else None
     points = PointMap(north[near], east[near], bool(mesh.radius), cap)
-    figure, panels, profile = _lay_figure(column, level, found[near], wanted[near])
+    figure, panels, profile = _lay_figure(mesh, column, level, found[near], wanted[near])
     for panel, values, colours in panels:
         points.draw(panel, values, **colours)
+        mark_impulses(panel, *points.locate(north[at], east[at]), tuple(level) == column.point[:-1])
     few = np.flatnonzero(gaps <= edge)[:: near.sum() // 5000 + 1]
     profile.plot(gaps[few], found[few], ".", label="found")
     profile.plot(gaps[few], wanted[few], "k.", markersize=1, label="asked for")
@@ -78,14 +83,16 @@ def _draw_on_mesh(mesh: Mesh, column: Column) -> Figure | None:
 
 
 def _lay_figure(
-    column: Column, level: list[int], found: np.ndarray, wanted: np.ndarray
+    grid: Grid, column: Column, level: list[int], found: np.ndarray, wanted: np.ndarray
 ) -> tuple[Figure, list[tuple[Any, np.ndarray, dict[str, Any]]], Any]:
     """Return the figure, each map's panel with its values and colours, and a further panel."""
     figure = Figure(figsize=(14, 3.7), layout="constrained")
     *panels, profile = figure.subplots(1, 4)
-    where = f", at index {', '.join(map(str, level))} of the upper axes" if level else ""
-    figure.suptitle(f"Correlation with the point {column.point}{where}")
-    limit, scale = max(column.error, 1e-9), {"vmin": min(wanted.min(), 0), "vmax": 1}
+    own, shown = (name_levels(grid, index[: len(level)]) for index in (column.point, level))
+    where = f" at {own}" * bool(level) + f", shown at {shown}" * (shown != own)
+    figure.suptitle(f"Correlation with the point {column.point}{where}", parse_math=False)
+    limit = max(column.error, 1e-9)
+    scale = colour_response(min(found.min(), wanted.min()), 1)
     maps: dict[str, tuple[np.ndarray, dict[str, Any]]] = {
         "found": (found, scale),
         "asked for": (wanted, scale),

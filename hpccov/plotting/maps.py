@@ -1,20 +1,24 @@
 """What all pictures share: the frame of a map, a field with its colour bar, and the file."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from hpccov.errors import InputError
 from hpccov.grid.coordinates import unwrap_longitudes
 from hpccov.grid.grid import Grid
+from hpccov.grid.labels import Label
 from hpccov.grid.point_values import values_at
 from hpccov.io.fields.horizontal import Plane, Tile
 from hpccov.parallel.atomic_output import PathLike, atomic_output
+from hpccov.plotting.marks import draw_outline
 from hpccov.units import kind_of
 
 MOST_POINTS = 800
@@ -50,6 +54,7 @@ def frame_in_degrees(panel: Any, latitude: np.ndarray) -> None:
     """Label a map's axes, and give it true shapes in the middle of these latitudes."""
     middle = np.cos(np.radians((latitude.min() + latitude.max()) / 2))
     panel.set(xlabel="longitude (°E)", ylabel="latitude (°N)", aspect=1 / max(middle, 0.3))
+    panel.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 6, 10])
 
 
 def frame_plane(panel: Any, plane: Plane, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
@@ -84,23 +89,45 @@ def frame_plane(panel: Any, plane: Plane, tile: Tile) -> tuple[np.ndarray, np.nd
 def draw_field(
     panel: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, label: str = "", **colours: Any
 ) -> Any:
-    """Draw a field with its colour bar, or as a line if it is one; return the mesh, if any."""
+    """Draw a field with its colour bar and the outline of its gaps; return the mesh.
+
+    A field of one row or column is drawn as a line, and None is returned.
+    """
     if min(values.shape) == 1:
         along_y = values.shape[1] == 1
         panel.set(aspect="auto", xlabel=panel.get_ylabel() if along_y else panel.get_xlabel())
         panel.plot(np.ravel(y if along_y else x), values.ravel())
         panel.set(ylabel=label)
         return None
-    colours["cmap"] = colormaps[colours.get("cmap", "viridis")].with_extremes(bad="0.75")
+    colours["cmap"] = colormaps.get_cmap(colours.get("cmap", "viridis")).with_extremes(bad="0.75")
     shown = np.ma.masked_invalid(values)
     mesh = panel.pcolormesh(x, y, shown, shading="nearest", rasterized=True, **colours)
+    draw_outline(mesh, np.ma.getmaskarray(shown))
     add_colour_bar(panel, mesh, label=label)
     return mesh
 
 
 def add_colour_bar(panel: Any, drawn: Any, **options: Any) -> None:
     """Put beside a panel a bar that is as tall as the map, whatever its shape."""
-    panel.figure.colorbar(drawn, cax=panel.inset_axes((1.03, 0, 0.03, 1)), **options)
+    bar = panel.figure.colorbar(drawn, cax=panel.inset_axes((1.03, 0, 0.03, 1)), **options)
+    if isinstance(drawn.norm, TwoSlopeNorm):
+        # A lobe takes only its true share of the bar, so its depth needs a tick of its own.
+        low, high = bar.vmin, bar.vmax
+        bar.ax.set_yscale("linear")
+        ticks = [t for t in MaxNLocator(6).tick_values(0, high) if low + high / 25 < t <= high]
+        bar.set_ticks([low, *ticks], labels=[f"{low:.2g}", *(f"{t:.4g}" for t in ticks)])
+
+
+def name_levels(grid: Grid, index: Sequence[int]) -> str:
+    """Return a place on a grid's first axes by its coordinates, where the grid knows them."""
+    words = []
+    for axis, number in enumerate(index):
+        label = grid.labels[axis] if grid.labels else Label("z")
+        name = label.name or ("time" if label.role == "t" else "level")
+        words.append(
+            f"{name} {label.values[number]:g}" if label.values else f"{name} index {number}"
+        )
+    return ", ".join(words)
 
 
 def choose_picture_name(path: Path, mark: str) -> Path:

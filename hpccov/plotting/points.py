@@ -7,7 +7,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from hpccov.grid.positions import Positions
-from hpccov.plotting.maps import draw_field, frame_in_degrees
+from hpccov.plotting.maps import draw_field, frame_in_degrees, shift_longitudes
+from hpccov.plotting.marks import draw_outline
 from hpccov.sphere import EARTH_RADIUS, longitude_span, unit_vectors
 
 _PIXELS = 600
@@ -85,13 +86,37 @@ class PointMap:
         angle = np.linalg.norm(ways, axis=-1, keepdims=True)
         return middle * np.cos(angle) + ways * np.sinc(angle / np.pi)
 
-    def draw(self, panel: Any, values: np.ndarray, label: str = "", **colours: Any) -> Any:
-        """Draw a value for each point, with a colour bar; return what was drawn."""
-        pixels = np.where(self._shown, np.ravel(values)[self._nearest], np.nan)
-        scale = 1e-3 if self._unit and not self._sphere else 1.0
+    @property
+    def _scale(self) -> float:
+        return 1e-3 if self._unit and not self._sphere else 1.0
+
+    def locate(self, north: float, east: float) -> tuple[float, float]:
+        """Return the x and y at which a place is drawn, or NaN if it is outside the cap."""
+        if cap := self._cap:
+            frame = Positions(np.array(cap.lat), np.array(cap.lon), 1.0).frames()
+            height, up, right = frame @ unit_vectors(north, east)
+            away = np.degrees(np.arctan2(np.hypot(up, right), height))
+            away = away / (np.hypot(up, right) or 1) if away <= cap.radius else np.nan
+            return away * right, away * up
+        if self._sphere:
+            return float(shift_longitudes(np.array(east), self.x.mean())), north
+        return self._scale * east, self._scale * north
+
+    def draw(
+        self,
+        panel: Any,
+        values: np.ndarray,
+        label: str = "",
+        land: np.ndarray | None = None,
+        **colours: Any,
+    ) -> Any:
+        """Draw a value for each point, and the outline of any `land`; return what was drawn."""
+        pixels, scale = np.where(self._shown, np.ravel(values)[self._nearest], np.nan), self._scale
         drawn = draw_field(panel, scale * self.x, scale * self.y, pixels, label, **colours)
+        if land is not None:
+            draw_outline(drawn, land.ravel()[self._nearest] & self._shown)
         if self._cap and abs(self._cap.lat) == 90:
-            _frame_pole(panel, drawn, self._cap)
+            _frame_pole(panel, self._cap)
         elif self._cap:
             panel.set(xlabel="degrees of arc to the east", ylabel="to the north", aspect=1)
         elif self._sphere:
@@ -125,14 +150,15 @@ def _estimate_reach(tree: KDTree, points: np.ndarray) -> np.ndarray:
     return 0.85 * np.maximum(np.sqrt(np.mean(gaps[:, :4] ** 2, axis=1)), across)
 
 
-def _frame_pole(panel: Any, drawn: Any, cap: Cap) -> None:
+def _frame_pole(panel: Any, cap: Cap) -> None:
     """Cut a map round a pole to a disc, and draw its parallels and meridians."""
     side, edge, line = np.sign(cap.lat), cap.radius, {"color": "0.5", "linewidth": 0.5}
     panel.set(aspect=1, xlim=(-1.2 * edge, 1.2 * edge), ylim=(-1.1 * edge, 1.1 * edge))
     panel.set_axis_off()
     turn = np.linspace(0, 2 * np.pi, 181)
     [rim] = panel.fill(edge * np.sin(turn), edge * np.cos(turn), fill=False, linewidth=0.8)
-    drawn.set_clip_path(rim)
+    for collection in panel.collections:
+        collection.set_clip_path(rim)
     step = next(step for step in (0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60) if edge <= 4.5 * step)
     backed = {"facecolor": "white", "alpha": 0.7, "edgecolor": "none", "pad": 1}
     for radius in np.arange(step, 0.97 * edge, step):

@@ -10,12 +10,16 @@ from mpi4py import MPI
 from numpy.typing import DTypeLike
 
 from hpccov.errors import warn
+from hpccov.grid.coefficients import allreduce_any
+from hpccov.grid.grid import Grid
 from hpccov.io.fields.axes import GridKeywords
 from hpccov.io.fields.field import Field
 from hpccov.io.fields.selection import Names, Selection
-from hpccov.io.formats.variable import STORAGE_ATTRIBUTES
+from hpccov.io.fields.wind_frame import find_wind_frame
+from hpccov.io.formats.variable import STORAGE_ATTRIBUTES, Variable
 from hpccov.models.mean import MeanKeywords, MeanRecipe
 from hpccov.parallel.atomic_output import PathLike
+from hpccov.units import kind_of
 from hpccov.workflows.field_stream import Batch, Stream, open_stream, split_by_batch
 
 # These describe the input's numbers, or name variables that the writer links anew or leaves out.
@@ -144,3 +148,16 @@ def _warn_of_meaningless_mean(field: Field) -> None:
         warn(f"{variable.name} is a direction, and the mean of 1° and 359° is 180°: use components")
     elif "flag_meanings" in variable.attrs:
         warn(f"{variable.name} holds the numbers of categories, whose mean is no category")
+    elif _is_component(variable) and _reaches_pole(field.grid):
+        warn(f"{variable.name} is a component of a vector, whose mean is wrong near a pole")
+
+
+def _is_component(variable: Variable) -> bool:
+    named = find_wind_frame(variable) or re.fullmatch(r"[uv]\d*", variable.name.lower())
+    return kind_of(variable.text("units")) == "speed" and bool(named)
+
+
+def _reaches_pole(grid: Grid) -> bool:
+    if not (grid.positions and grid.positions.radius):
+        return False
+    return allreduce_any(grid, [(abs(grid.positions.north) > 85).any()])[0]

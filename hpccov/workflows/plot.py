@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from textwrap import fill
@@ -15,6 +16,7 @@ from mpi4py import MPI
 from hpccov.errors import InputError, one_of
 from hpccov.io.fields.axes import Axes, GridKeywords, Hints
 from hpccov.io.fields.horizontal import Plane, Tile
+from hpccov.io.fields.land import read_land
 from hpccov.io.fields.meshes.faces import join_index
 from hpccov.io.fields.meshes.mesh_plane import survey_plane
 from hpccov.io.fields.opening import open_input
@@ -23,6 +25,7 @@ from hpccov.io.fields.selection import Selection, describe_selection, list_field
 from hpccov.parallel.atomic_output import PathLike
 from hpccov.parallel.failure import communicator, together
 from hpccov.plotting.maps import MOST_POINTS, draw_field, frame_plane, save_figure, shown_slices
+from hpccov.plotting.marks import colour_field, colour_response, draw_outline, mark_impulses
 from hpccov.plotting.points import Cap, PointMap
 
 POLES = ("north", "south", "none")
@@ -38,6 +41,7 @@ def plot_file(
     var: str | None = None,
     select: Selection = None,
     polar: str | None = None,
+    coasts: str | None = None,
     comm: MPI.Intracomm | None = None,
     **hints: Unpack[GridKeywords],
 ) -> dict[str, Any]:
@@ -55,6 +59,8 @@ def plot_file(
     polar
         "north" or "south" for a view of that pole, or "none". By default there is one if
         `dirac_file`'s point is within 30° of a pole that the grid surrounds.
+    coasts
+        A mask of land or of sea whose outline is drawn; by default any that the file has.
     comm, axes, coords, spacing, periodic, levels, grid_file
         As for `open_field`. With `spacing` the map's axes are in kilometres.
     """
@@ -68,22 +74,20 @@ def plot_file(
                 if not (var or list_fields(source)):
                     raise InputError(f"{input} holds no field to draw")
                 variable = source.variable(var) if var else list_fields(source)[0]
-                summary = _draw_slice(Axes(source, variable, given), select, picture, polar)
+                summary = _draw_slice(Axes(source, variable, given), select, picture, polar, coasts)
     return comm.bcast(summary)
 
 
 def _draw_slice(
-    axes: Axes, select: Selection, picture: PathLike, polar: str | None
+    axes: Axes, select: Selection, picture: PathLike, polar: str | None, coasts: str | None
 ) -> dict[str, Any]:
     variable, levels = axes.variable, axes.hints.levels
     at = {dim: 0 for dim in variable.dims if dim not in (axes.y, axes.x)}
-    point: dict[str, int] = {}
-    with suppress(ValueError):
-        point = json.loads(variable.text("hpccov_points"))[0]
-        at |= {dim: i for dim, i in point.items() if dim in at and i < variable.sizes[dim]}
+    points = _read_impulses(axes)
+    at |= {dim: i for point in points[:1] for dim, i in point.items() if dim in at}
     at |= parse_selection(axes, select)
-    stored = axes
-    axes = join_pieces(axes, find_arrangements(axes))
+    stored, lines = axes, find_arrangements(axes)
+    axes = join_pieces(axes, lines)
     plane, variable = survey_plane(axes, at), axes.variable
     if levels and axes.source.variable(levels) not in map(axes.scale_of, variable.dims):
         raise InputError(f"a picture takes only `levels` along one axis of {variable}")
@@ -95,16 +99,22 @@ def _draw_slice(
 
     figure = Figure(figsize=(8, 5.5), layout="constrained")
     panel = figure.subplots()
-    colours, units = _choose_colours(*limits or (0, 1)), variable.text("units")
-    impulse = _find_impulse(survey_plane(stored, at), point) if point and not polar else None
-    cap = _choose_cap(plane, (rows, columns), values, polar, impulse)
-    if (drawn := _map_points(plane, (rows, columns), cap)) is not None:
-        drawn.draw(panel, values.filled(np.nan), units, **colours)
-    else:
-        draw_field(panel, *frame_plane(panel, plane, (rows, columns)), values, units, **colours)
+    colours = (colour_response if "hpccov_points" in variable.attrs else colour_field)(
+        *limits or (0, 1)
+    )
+    impulses = [
+        {d: int(lines[d].places[i]) if d in lines else i for d, i in p.items()} for p in points
+    ]
+    first = _place_impulse(plane, impulses[0]) if impulses and not polar else None
+    cap = _choose_cap(plane, (rows, columns), values, polar, first and first[0])
+    land = read_land(plane, (rows, columns), coasts)
+    locate = _draw_map(panel, plane, (rows, columns), cap, values, land, colours)
+    for point in impulses:
+        if place := locate(point):
+            mark_impulses(panel, *place, all(at.get(d, i) == i for d, i in point.items()))
     title = variable.text("long_name") or variable.text("description") or variable.name
     selected = describe_selection(axes, at)
-    places = fill(", ".join(f"{name}: {value}" for name, value in selected.items()), 80)
+    places = fill(", ".join(f"{n}: {v}".replace(" ", "\xa0") for n, v in selected.items()), 80)
     panel.set_title(f"{title}\n{places}".strip(), fontsize=11, parse_math=False)
     save_figure(figure, picture, stored.source.paths)
     shown = {"slice": at, "selected": selected, "points": list(values.shape), "range": limits}
@@ -112,16 +122,67 @@ def _draw_slice(
     return {"output": os.fspath(picture), "variable": variable.name, **shown}
 
 
-def _find_impulse(plane: Plane, point: dict[str, int]) -> float | None:
-    """Return the latitude of a point that `dirac_file` has noted, if the plane has it."""
-    axes, sizes = plane.axes, plane.axes.variable.sizes
-    with suppress(InputError):
-        at = join_index(axes.source, axes.x, point)
-        index = [at.get(str(dim), 0) for dim in (axes.y, axes.x)]
-        if index[0] < sizes.get(str(axes.y), 1) and index[1] < sizes.get(str(axes.x), 1):
-            place = plane.lat_lon((slice(index[0], index[0] + 1), slice(index[1], index[1] + 1)))
-            return None if place is None else place[0].item()
-    return None
+def _read_impulses(axes: Axes) -> list[dict[str, int]]:
+    """Return the points that `dirac_file` has noted, but for any that the variable lacks."""
+    sizes = axes.variable.sizes
+
+    def lies_in(dim: str, index: int) -> bool:
+        # A level may have been cut away. A face that was may not be this one.
+        return index < sizes[dim] if dim in sizes else dim not in ("tile", "nf")
+
+    with suppress(ValueError):
+        noted = json.loads(axes.variable.text("hpccov_points"))
+        points = [join_index(axes.source, axes.x, point) for point in noted]
+        return [point for point in points if all(lies_in(*pair) for pair in point.items())]
+    return []
+
+
+def _cut_point(plane: Plane, point: dict[str, int]) -> Tile:
+    row, column = (point.get(str(dim), 0) for dim in (plane.axes.y, plane.axes.x))
+    column %= plane.shape[1]
+    return slice(row, row + 1), slice(column, column + 1)
+
+
+def _place_impulse(plane: Plane, point: dict[str, int]) -> tuple[float, float] | None:
+    """Return the latitude and longitude of a point, if the plane has them."""
+    place = plane.lat_lon(_cut_point(plane, point))
+    return None if place is None else (place[0].item(), place[1].item())
+
+
+def _draw_map(
+    panel: Any,
+    plane: Plane,
+    tile: Tile,
+    cap: Cap | None,
+    values: np.ma.MaskedArray,
+    land: np.ndarray | None,
+    colours: dict[str, Any],
+) -> Callable[[dict[str, int]], tuple[float, float] | None]:
+    """Draw a slice, and return the function that tells where a point lies in the picture."""
+    units = plane.axes.variable.text("units")
+    if (pixels := _map_points(plane, tile, cap)) is not None:
+        pixels.draw(panel, values.filled(np.nan), units, land, **colours)
+
+        def locate_place(point: dict[str, int]) -> tuple[float, float]:
+            if place := _place_impulse(plane, point):
+                return pixels.locate(*place)
+            x, y, _ = plane.positions(_cut_point(plane, point)).ravel()
+            return pixels.locate(y, x)
+
+        return locate_place
+    x, y = frame_plane(panel, plane, tile)
+    drawn = draw_field(panel, x, y, values, units, **colours)
+    if drawn and land is not None:
+        draw_outline(drawn, land)
+
+    def locate_cell(point: dict[str, int]) -> tuple[float, float] | None:
+        if not drawn or not {plane.axes.y, plane.axes.x} <= point.keys():
+            return None
+        cuts = zip(_cut_point(plane, point), tile, values.shape, strict=True)
+        row, column = (min(round(own.start / cut.step), size - 1) for own, cut, size in cuts)
+        return (x[column], y[row]) if x.ndim == 1 else (x[row, column], y[row, column])
+
+    return locate_cell
 
 
 def _choose_cap(
@@ -163,8 +224,3 @@ def _map_points(plane: Plane, tile: Tile, cap: Cap | None) -> PointMap | None:
     whole = plane.spacing((slice(0, plane.shape[0]), slice(0, plane.shape[1])))
     dy, dx = (np.broadcast_to(step, plane.shape)[tile] for step in whole)
     return PointMap(*place, True, cap, 0.85 * np.hypot(dy * tile[0].step, dx * tile[1].step))
-
-
-def _choose_colours(low: float, high: float) -> dict[str, Any]:
-    most = max(-low, high)
-    return {"cmap": "RdBu_r", "vmin": -most, "vmax": most} if min(-low, high) > 0.1 * most else {}

@@ -69,6 +69,13 @@ def test_nothing_crosses_a_barrier():
     assert mean_on(hc.Grid((20, 30)), hc.Gaussian(4.0), sea).apply(x)[0, 10, 11] > 3
 
 
+def test_an_endless_length_gives_each_basin_its_own_mean():
+    sea, x = np.arange(9) != 3, np.random.default_rng(3).random((1, 6, 9))
+    found = mean_on(hc.Grid((6, 9)), hc.Gaussian(np.inf), sea[None], **DIFFUSION).apply(x)
+    for basin in (slice(3), slice(4, 9)):
+        assert np.allclose(found[..., basin], x[..., basin].mean())
+
+
 SHAPES = {
     "gaussian": (hc.Gaussian(3.0), {}),
     "matern": (hc.Matern(2.0, nu=1), {}),

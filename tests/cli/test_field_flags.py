@@ -250,6 +250,7 @@ PLOT_FLAGS = {
     "--levels": ("other", "F"),
     "--grid-file": ("moved.nc", "F"),
     "--polar": ("north", "F"),
+    "--coasts": ("sea", "F"),
 }
 
 

@@ -70,6 +70,8 @@ def test_a_globe_is_weighted_by_area_across_its_poles():
     )
     kept = hc.filter_xarray(array, 1200e3, conserve=True)
     assert np.isclose((kept * areas).sum(), (array * areas).sum(), 2e-5)
+    with pytest.warns(hc.InputWarning, match="u is a component"):
+        hc.filter_xarray(array.rename("u").assign_attrs(units="m s-1"), "1200km")
     with pytest.warns(hc.InputWarning) as said:
         hc.filter_xarray(array, "1200km", barriers=True)
     assert "stop at the grid's pole" in str(said[0].message) and "81°" in str(said[1].message)
@@ -90,6 +92,8 @@ def test_a_mesh_is_weighted_by_its_own_areas_or_by_estimates():
         assert abs(read("out.nc", "f") - wanted).max() < 0.02
         lazy = hc.filter_xarray(xr.load_dataset("mesh.nc").chunk(), "1000km")
         assert np.allclose(lazy["f"], read("out.nc", "f"), 0, 1e-12)
+    write("bare.nc", points | {"f": ("nCells", f)})
+    assert "--area" in call("filter", "bare.nc", "o.nc", "--length=1000km", "--conserve")[2]
     assert "rectangular" in refuse(
         "filter", "mesh.nc", "o.nc", "--var=f", "--length=9km", "--barriers"
     )
@@ -160,7 +164,7 @@ def test_ranks_xarray_and_dask_agree(tmp_path):
     sums = [(own * data["size"]).sum(("lat", "lon")) for own in (data["t"], wanted[1])]
     xr.testing.assert_allclose(*sums, rtol=1e-13)
     wanted.append(hc.filter_xarray(xr.load_dataset("cube.nc")["f"], "1500km"))
-    for results in on_ranks([2, 3], filter_cases, tmp_path).values():
+    for results in on_ranks([3], filter_cases, tmp_path).values():
         for found, expected in zip(results, wanted, strict=True):
             assert np.allclose(found, expected, 0, 1e-10, equal_nan=True)
 

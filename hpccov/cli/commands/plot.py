@@ -18,4 +18,5 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_select_flag(parser, "the slice (default: the first, or dirac's)")
     about = "draw a view of a pole (default: only for dirac's point near one)"
     add("--polar", choices=POLES, help=about)
+    add("--coasts", metavar="VAR", help="a mask to outline (default: any mask of land in the file)")
     add_grid_flags(parser)

@@ -1,0 +1,73 @@
+"""What the pictures show, read from their figures."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.collections import LineCollection
+
+import hpccov as hc
+from hpccov.plotting import maps
+from hpccov.workflows import plot
+from tests.io import mesh_files
+from tests.io.files import LAT, LON, lat_lon, levels, noise, write
+
+ISLAND = (abs(LAT[:, None] - 35) < 1.5) & (abs(LON + 15) < 2.5)
+
+
+@pytest.fixture
+def figures(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    kept = []
+    for module in (plot, maps):
+        monkeypatch.setattr(module, "save_figure", lambda figure, *_: kept.append(figure))
+    return kept
+
+
+def marks(panel, marker):
+    return [line.get_xydata()[0] for line in panel.lines if line.get_marker() == marker]
+
+
+def outline(panel):
+    lines = [own for own in panel.collections if isinstance(own, LineCollection)]
+    return np.array([edge for own in lines for edge in own.get_segments()])
+
+
+def test_a_response_has_its_impulses_level_lobes_and_coast(figures):
+    t = np.where(ISLAND, np.nan, noise(6))
+    write("in.nc", lat_lon() | levels() | {"t": ("lev lat lon", t)})
+    shape = '[[shape]]\nlength = "200km"\nvertical_length = "200hPa"\nhelmholtz = 0.5\n'
+    Path("m.toml").write_text(shape)
+    hc.dirac_file("in.nc", "out.nc", model="m.toml", at=["45N,3E,500hPa", "33N,5W,850hPa"])
+    low, high = hc.plot_file("out.nc")["range"]
+    panel = figures[0].axes[0]
+    assert np.array_equal([marks(panel, "+"), marks(panel, "o")], [[(3, 45)], [(-5, 33)]])
+    assert "500 hPa" in " ".join(panel.get_title().split())
+    (red, _, blue, _), zero = panel.collections[0].to_rgba(np.array([low, 0]))
+    assert -0.1 * high < low < 0 and blue > red + 0.2 and min(zero) > 0.9
+    edges = outline(panel).reshape(-1, 2)
+    assert len(edges) == 32 and [*edges.min(0), *edges.max(0)] == [-17.5, 33.5, -12.5, 36.5]
+
+    hc.check_model("m.toml", like="in.nc", var="t", picture="check.png")
+    assert figures[1].axes[3].get_xlabel() == "lev" and figures[1].axes[3].get_xlim()[1] > 1000
+
+
+def test_a_mask_of_land_in_the_file_is_outlined(figures):
+    for name in ("lsm", "other"):
+        write("in.nc", lat_lon() | {"t": ("lat lon", noise()), name: ("lat lon", 1.0 * ISLAND)})
+        hc.plot_file("in.nc", var="t")
+    hc.plot_file("in.nc", var="t", coasts="other")
+    assert [len(outline(figure.axes[0])) for figure in figures] == [16, 0, 16]
+    with pytest.raises(hc.InputError, match="`coasts` must lie on the axes"):
+        hc.plot_file("in.nc", var="t", coasts="lat")
+
+
+@pytest.mark.parametrize("place", [(-20.0, 250.0), (70.0, 100.0), (-70.0, 100.0)])
+def test_an_impulse_on_a_mesh_is_marked_on_its_peak(place, figures):
+    mesh_files.icon()
+    hc.dirac_file("in.nc", "out.nc", grid_file="grid.nc", length="1000km", at=place)
+    assert ("polar" in hc.plot_file("out.nc")) == (abs(place[0]) > 60)
+    panel = figures[0].axes[0]
+    corners, pixels = panel.collections[0].get_coordinates(), panel.collections[0].get_array()
+    gaps = np.linalg.norm(corners[:-1, :-1] - marks(panel, "+")[0], axis=-1)
+    assert pixels.ravel()[gaps.argmin()] == pytest.approx(1)
