@@ -197,7 +197,7 @@ def test_winds_match_windspharm():
     )
     grid = hc.Grid.from_lat_lon(np.linspace(90, -90, 73), np.arange(144) * 2.5)
     error = hc.Winds().on(grid) @ np.stack([psi, chi]) - [u, v]
-    assert np.sqrt(np.mean(error**2)) < 0.03 and abs(error).max() < 0.5  # m/s, of up to 77
+    assert np.sqrt(np.mean(error**2)) < 0.03 and abs(error).max() < 0.5  # m/s, in winds of up to 64
 
 
 def test_a_hybrid_takes_a_balanced_covariance_whatever_the_order_of_its_members():
