@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property, reduce
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,29 @@ class CovarianceOperator(Operator):
     def summary(self) -> dict[str, Any]:
         """Return the settings as plain numbers and strings."""
         raise NotImplementedError
+
+    @cached_property
+    def notes(self) -> dict[str, Any]:
+        """What was passed to `save`, in a covariance that was loaded."""
+        return {}
+
+    def save(self, path: str | PathLike[str], notes: dict[str, Any] | None = None) -> None:
+        """Write it with all its parts to one HDF5 file, which `load_model` reads. Collective.
+
+        Parameters
+        ----------
+        path
+            The file, which appears only when it is complete.
+        notes
+            Anything that JSON can hold. It comes back as `notes`.
+        """
+        from hpccov.covariance import composite_files
+
+        composite_files.save(self, path, self.notes if notes is None else notes)
+
+    def _components(self) -> dict[str, CovarianceOperator]:
+        """Return the covariances that this one is made of, by what to call them."""
+        return {}
 
     def _transpose(self, y: np.ndarray) -> np.ndarray:
         return self._forward(y)
@@ -139,6 +163,10 @@ class _Combination(_Derived):
     def summary(self) -> dict[str, Any]:
         return {"sum": [{"weight": weight} | part.summary() for weight, part in self._terms]}
 
+    def _components(self) -> dict[str, CovarianceOperator]:
+        several = len(self._terms) > 1
+        return {f"term {n}" * several: part for n, (_, part) in enumerate(self._terms, 1)}
+
 
 class _Transformed(_Derived):
     """K B Kᵀ, for any operator K."""
@@ -155,3 +183,6 @@ class _Transformed(_Derived):
 
     def summary(self) -> dict[str, Any]:
         return {"transformed": self._inner.summary()}
+
+    def _components(self) -> dict[str, CovarianceOperator]:
+        return {"inner": self._inner}

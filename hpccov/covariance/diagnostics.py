@@ -7,6 +7,8 @@ import numpy as np
 from mpi4py import MPI
 
 from hpccov.covariance.algebra import CovarianceOperator
+from hpccov.covariance.balance.balanced import BalancedCovariance
+from hpccov.covariance.balance.wind_variance import LEAST, MOST, measure_wind_variance
 from hpccov.covariance.static.asked import Point, find_peaks
 from hpccov.covariance.static.covariance import Covariance
 from hpccov.covariance.static.fidelity import (
@@ -42,7 +44,8 @@ def check_covariance(covariance: CovarianceOperator) -> dict[str, Any]:
     ----------
     covariance
         Any covariance of this package, or a sum, multiple or K B Kᵀ of such. Widths and
-        correlations are tested for a `Covariance`, which knows the shape that was asked for.
+        correlations are tested for a `Covariance`, which knows the shape that was asked for. Those
+        within another covariance are tested under "parts", and winds under "wind_variance".
 
     Returns
     -------
@@ -69,7 +72,29 @@ def diagnose(covariance: CovarianceOperator) -> tuple[dict[str, Any], Column | N
     else:
         others, worst = _test_impulses(covariance)
     tests |= others
+    tests |= _test_parts(covariance)
     return tests | {"passed": all(test["passed"] is not False for test in tests.values())}, worst
+
+
+def _test_parts(covariance: CovarianceOperator) -> dict[str, Verdict]:
+    """Test each static covariance within a composed one, and the variance of any winds."""
+    parts, winds, seen = {}, [], {covariance}
+    pending = [("", covariance)]
+    for label, own in pending:
+        if isinstance(own, BalancedCovariance):
+            for source, point, ratio in measure_wind_variance(own.parts, own.balance.links):
+                error, limit = (ratio - 1, MOST - 1) if ratio > 1 else (1 - ratio, 1 - LEAST)
+                winds.append(_verdict(error, limit, of=source, at=point))
+        for name, part in own._components().items():
+            if part not in seen:
+                seen.add(part)
+                pending.append((f"{label} {name}".strip(), part))
+        if isinstance(own, Covariance) and own is not covariance:
+            parts[label or "static"] = diagnose(own)[0]
+    tests = {"wind_variance": _pick_worst(winds, "")} if winds else {}
+    if parts:
+        tests["parts"] = {"passed": all(part["passed"] for part in parts.values()), "of": parts}
+    return tests
 
 
 def _verdict(error: float, limit: float, **more: Any) -> Verdict:

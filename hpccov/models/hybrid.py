@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import DTypeLike
 
+from hpccov.covariance.algebra import CovarianceOperator
 from hpccov.covariance.ensemble.hybrid import HybridCovariance
 from hpccov.covariance.ensemble.localized import EnsembleCovariance
 from hpccov.covariance.static.covariance import Covariance
@@ -148,6 +149,18 @@ class EnsemblePart:
 
         `localization` stands in for the part's own. Where `mask` is false they count as missing.
         """
+        members = self.read(ensemble, at)
+        if mask is not None:
+            np.copyto(members, np.nan, where=~mask)
+        return EnsembleCovariance(members, localization or self.localization(ensemble.field, at))
+
+    def localization(self, field: Field, at: Mapping[str, int]) -> Covariance:
+        """Return the part's own, for a variable at the batch indices `at`."""
+        own = self.field(field.source, field.variable.name, field.at)
+        return self._last.covariance(own, at, None)
+
+    def read(self, ensemble: ensembles.Ensemble, at: Mapping[str, int]) -> np.ndarray:
+        """Return the members at the batch indices `at`."""
         field, count = ensemble.field, len(ensemble.members)
         free = ensemble.free_dims({})
         for dim, size in free.items():
@@ -155,16 +168,9 @@ class EnsemblePart:
                 raise field.axes.error(f"has {size} ensembles along {dim}, and nothing picks one")
         needed = _BYTES_A_VALUE * count * np.prod(field.grid.local_shape, dtype=float)
         require_memory(field.comm, needed, f"an ensemble of {count}", "run on more nodes")
-        members = ensemble.read(0, count, {dim: at[dim] for dim in free})
-        if mask is not None:
-            np.copyto(members, np.nan, where=~mask)
-        if localization is None:
-            localization = self._last.covariance(
-                self.field(field.source, field.variable.name), at, None
-            )
-        return EnsembleCovariance(members, localization)
+        return ensemble.read(0, count, {dim: at[dim] for dim in free})
 
-    def hybrid(self, static: Covariance, ensemble: EnsembleCovariance) -> HybridCovariance:
+    def hybrid(self, static: CovarianceOperator, ensemble: EnsembleCovariance) -> HybridCovariance:
         return HybridCovariance(static, ensemble, (1 - self.weight, self.weight))
 
 
@@ -196,7 +202,7 @@ class HybridRecipe(Recipe):
         self.text = self._static.text if self._static else ""
         self.masks_missing_points = bool(own and own.masks_missing_points)
         self.grid_var, self.dtype = (own.grid_var, own.dtype) if own else (None, np.dtype(dtype))
-        self.hints = (own or part.recipe).hints
+        self.hints, self.grid_file = (own or part.recipe).hints, own.grid_file if own else None
         self._fields: dict[Field, tuple[Field, ensembles.Ensemble]] = {}
 
     def files(self) -> list[PathLike]:

@@ -76,10 +76,13 @@ class ModelRecipe(Recipe):
         self._keys: dict[Hashable, Hashable] = {}
         self._varying: dict[Field, list[str]] = {}
 
-    def field(self, source: Source, name: str, at: Mapping[str, int] | None = None) -> Field:
+    def field(
+        self, source: Source, name: str, at: Mapping[str, int] | None = None, roles: str = ""
+    ) -> Field:
+        """It has at least the axes `roles`."""
         source = original_of(source)
         self._sources.setdefault(os.path.realpath(source.path), source)
-        wanted, hints = self.model.roles(), self.model.hints
+        wanted, hints = self.model.roles() | set(roles), self.model.hints
         axes = Axes(source, source.variable(name), hints)
         varying = set()
         for reference in self.model.references():
@@ -209,14 +212,19 @@ def open_recipe(
         if given:
             raise InputError(f"`{min(given)}` cannot change the saved model {path}; build it again")
         return SavedRecipe(path, comm, hints, precision, grid)
-    model = simple = _model_of_keywords(given)
+    model = _model_of_keywords(given)
     if path:
         with together(comm):
-            model = read_model(path)
-        changes = {key: getattr(simple, key) for key in ("std", "mask") if key in given}
-        model = replace(model, options=model.options | simple.options, **changes)
+            model = override_model(read_model(path), given)
     model = replace(model, hints=model.hints.overridden_by(hints))
     return ModelRecipe(model, comm, stack, dtype=np.dtype(precision), progress=Progress())
+
+
+def override_model(model: Model, given: dict[str, Any]) -> Model:
+    """Return a model with the `FilterKeywords` that were given in place of its own keys."""
+    simple = _model_of_keywords(given)
+    changes = {key: getattr(simple, key) for key in ("std", "mask") if key in given}
+    return replace(model, options=model.options | simple.options, **changes)
 
 
 def _model_of_keywords(given: dict[str, Any]) -> Model:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
+from math import prod
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from hpccov.io.fields.axes import Hints
 from hpccov.io.fields.field import Field
 from hpccov.io.formats.source import Source
 from hpccov.parallel.atomic_output import PathLike
+from hpccov.parallel.memory import batch_size
 
 
 class Recipe(ABC):
@@ -41,3 +43,16 @@ class Recipe(ABC):
     @abstractmethod
     def covariance(self, field: Field, number: int, present: np.ndarray | None) -> Covariance:
         """Set up the covariance for one field of a batch, which has data where `present`."""
+
+
+def find_domain(field: Field, chosen: Mapping[str, int]) -> np.ndarray:
+    """Return where any of the chosen fields has data."""
+    present, places = np.zeros(field.grid.local_shape, bool), field.layout.places(chosen)
+    size = batch_size(8 * prod(field.grid.shape), field.comm)
+    for start in range(0, len(places), size):
+        present |= ~np.isnan(field.read_at(places[start : start + size])).all(axis=0)
+        if not field.comm.allreduce(int((~present).sum())):
+            break
+    if not field.comm.allreduce(int(present.sum())):
+        raise field.axes.error("holds no data")
+    return present

@@ -2,13 +2,15 @@
 
 import os
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
+from hpccov.covariance import composite_files
 from hpccov.covariance.static.covariance import Covariance
+from hpccov.covariance.variables import state_of
 from hpccov.errors import InputError
 from hpccov.grid.grid import Grid
 from hpccov.io.fields.auxiliary_fields import grid_difference
@@ -24,8 +26,28 @@ from hpccov.parallel.atomic_output import PathLike
 from hpccov.parallel.first_rank import ask_first
 
 
+def recall_hints(notes: Mapping[str, Any], given: Hints, comm: MPI.Intracomm) -> Hints:
+    """Return the hints that a model was built with, overridden by those given. Collective."""
+    noted = Hints(**notes.get("hints", {}))
+    # A grid file that has moved since is of no use, and the input may have coordinates.
+    if noted.grid_file and not ask_first(
+        comm, lambda: any(map(os.path.exists, spell_out([str(noted.grid_file)])))
+    ):
+        noted = replace(noted, grid_file=None)
+    return replace(noted.overridden_by(given), grid_is_spare=not given.grid_file)
+
+
+def note_hints(hints: Hints) -> dict[str, Any]:
+    """Return what `recall_hints` reads."""
+    noted = asdict(hints)
+    del noted["grid_is_spare"]
+    if grid_file := noted.pop("grid_file"):
+        noted["grid_file"] = os.path.abspath(grid_file)
+    return {"hints": noted}
+
+
 class SavedRecipe(Recipe):
-    """A covariance that `build`, `calibrate` or `Covariance.save` has stored."""
+    """A covariance that `build`, `calibrate` or `save` has stored."""
 
     masks_missing_points = False
     path: PathLike
@@ -42,17 +64,17 @@ class SavedRecipe(Recipe):
             mark = file.inspect(lambda root: root.attrs.get("format", ""))
         if "hpccov" not in str(mark):
             raise InputError(f"{path} is not a model; `hpccov build` makes one from a TOML file")
-        self.path, self.saved = path, Covariance.load(path, comm, grid=grid, dtype=dtype)
+        self.path = path
+        self.saved: Any = composite_files.load(path, comm, grid, dtype)
+        if state := state_of(self.saved):
+            raise InputError(
+                f"{path} is a model of {', '.join(state.uppers)}, and only one of a single "
+                "variable serves here"
+            )
         notes, self.dtype = self.saved.notes or {}, self.saved.dtype
         self._grid, self.text = notes.get("grid", {}), notes.get("model", "")
-        noted = Hints(**notes.get("hints", {}))
-        # A grid file that has moved since is of no use, and the input may have coordinates.
-        if noted.grid_file and not ask_first(
-            comm, lambda: any(map(os.path.exists, spell_out([str(noted.grid_file)])))
-        ):
-            noted = replace(noted, grid_file=None)
-        self.hints = replace(noted.overridden_by(hints), grid_is_spare=not hints.grid_file)
-        self._on_rows: dict[Hashable, Covariance] = {}
+        self.hints = recall_hints(notes, hints, comm)
+        self._on_rows: dict[Hashable, Any] = {}
 
     def field(self, source: Source, name: str, at: Mapping[str, int] | None = None) -> Field:
         grid, hints = self.saved.grid, self.hints
@@ -95,10 +117,13 @@ class SavedRecipe(Recipe):
         # Loading compares every point, in any order.
         self._require_same_grid(field, field.notes()["grid"], self._grid | {"landmarks": []})
         if field.dims not in self._on_rows:
-            saved, row = self.saved, mesh.as_row()
-            if row != field.grid or not have_same_order(row, field.grid):
-                saved = Covariance.load(self.path, grid=field.grid, dtype=self.dtype)
-            self._on_rows[field.dims] = saved._on_row()
+            row, plain = mesh.as_row(), isinstance(self.saved, Covariance)
+            if plain and row == field.grid and have_same_order(row, field.grid):
+                self._on_rows[field.dims] = self.saved._on_row()
+            else:
+                self._on_rows[field.dims] = composite_files.load(
+                    self.path, None, field.grid, self.dtype, on_rows=True
+                )
         return field
 
     def key(self, field: Field, number: int) -> Hashable:

@@ -18,7 +18,7 @@ from hpccov.models.toml_table import TomlTable, read_toml
 from hpccov.parallel.atomic_output import PathLike
 from hpccov.units import Quantity
 
-VERSION = 1
+VERSION = 2
 METHODS = ("line", "stretched", "radial", "diffusion")
 MOST_SHAPES = 64
 
@@ -142,11 +142,17 @@ def read_model(path: PathLike) -> Model:
         raise InputError(f"{path}: {error}") from None
 
 
+def require_version(content: dict[str, Any]) -> None:
+    """Refuse a later version, which may have keys that this one would call unknown."""
+    if type(version := content.get("version")) is int and version > VERSION:
+        raise InputError(f"version {version} needs a newer hpccov; this one reads up to {VERSION}")
+
+
 def parse_model(content: dict[str, Any], folder: Path, text: str = "") -> Model:
     """Check the content of a TOML model."""
-    # A later version may have keys that this one would call unknown.
-    if type(version := content.get("version")) is int and version > VERSION:
-        raise InputError(f"version {version} needs a newer hpccov; this one reads {VERSION}")
+    require_version(content)
+    if "variables" in content:
+        raise InputError("it has [variables] tables, and only a model of one variable serves here")
     if misplaced := [key for key in content if key in _SHAPE_KEYS]:
         raise InputError(f"{misplaced[0]} belongs under a [[shape]] heading")
     top_keys = ("version", "method", "order", "tolerance", "std", "mask", "grid", "shape")
@@ -172,7 +178,7 @@ def parse_model(content: dict[str, Any], folder: Path, text: str = "") -> Model:
     return Model(
         terms=[_term(shape, folder) for shape in shapes],
         options=_drop_unset(options),
-        std=_number_or_field(top, "std", folder, least=0) if "std" in top else 1.0,
+        std=number_or_field(top, "std", folder, least=0) if "std" in top else 1.0,
         mask=mask if isinstance(mask, bool) else _reference(top, "mask", folder),
         grid_file=_file(grid, folder),
         grid_var=grid.get("var", str),
@@ -213,10 +219,10 @@ def _term(shape: TomlTable, folder: Path) -> ShapeEntry:
         lengths=lengths,
         kind=kind,
         options=_drop_unset(options),
-        weight=_number_or_field(shape, "weight", folder, least=0) if "weight" in shape else 1.0,
+        weight=number_or_field(shape, "weight", folder, least=0) if "weight" in shape else 1.0,
         entries=entries,
         units=entry_units,
-        helmholtz=_number_or_field(shape, "helmholtz", folder, 0) if "helmholtz" in shape else None,
+        helmholtz=number_or_field(shape, "helmholtz", folder, 0) if "helmholtz" in shape else None,
         along_wind=_wind(shape, "along_wind", folder),
         across_gradient=[
             _gradient(t, folder) for t in shape.tables("across_gradient", gradient_keys)
@@ -242,7 +248,7 @@ def _aspect(
     shape: TomlTable, folder: Path
 ) -> tuple[dict[str, float | Reference], dict[str, Quantity]]:
     table = shape.table("aspect", (*_ENTRIES, "unit", "vertical_unit", "time_unit"))
-    entries = {key: _number_or_field(table, key, folder) for key in _ENTRIES if key in table}
+    entries = {key: number_or_field(table, key, folder) for key in _ENTRIES if key in table}
     found = {}
     for role in sorted(set("".join(entries))):
         key = _UNIT_KEYS[role]
@@ -282,7 +288,7 @@ def _gradient(table: TomlTable, folder: Path) -> Gradient:
     return Gradient(_read_reference(table, "var", folder), smoothing, _drop_unset(options))
 
 
-def _number_or_field(
+def number_or_field(
     table: TomlTable, key: str, folder: Path, least: float = -np.inf
 ) -> float | Reference:
     if isinstance(table.get(key, float, str, dict), float):

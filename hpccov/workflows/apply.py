@@ -14,9 +14,10 @@ from hpccov.io.fields.field import Field
 from hpccov.io.fields.locate import Point, locate
 from hpccov.io.fields.meshes.faces import split_index
 from hpccov.parallel.atomic_output import PathLike
-from hpccov.workflows.field_stream import Batch, FieldKeywords, open_stream, split_by_batch
+from hpccov.workflows.field_stream import Batch, FieldKeywords
 from hpccov.workflows.field_summary import describe_result
 from hpccov.workflows.filter import warn_if_mean_was_meant
+from hpccov.workflows.joint_stream import open_any_stream
 
 # Each field of the input has its own stretch of the seed's sequence, so that asking for more
 # members leaves the earlier ones as they were.
@@ -47,7 +48,8 @@ def apply_file(
         A Gaussian's L with its unit, such as "300km", "100hPa" and "6h". A plain number is in
         metres for `length`, and in seconds for `time_length`.
     model
-        A TOML model or a saved one, in place of the lengths.
+        A TOML model or a saved one, in place of the lengths. One of several variables acts on
+        them together, and needs no `var`.
     std
         The standard deviation: a number in the field's units, or a variable's name.
     mask
@@ -69,7 +71,8 @@ def apply_file(
     axes, coords, spacing, periodic, levels, grid_file
         What the file leaves in doubt, as for `open_field`.
     """
-    with open_stream(input, output, comm, **keywords) as stream:
+    with open_any_stream(input, output, comm, **keywords) as stream:
+        stream.require_all_named()
         with stream.writing(lambda f: describe_result(f, "covariance applied to")) as write:
             for number, group in enumerate(stream.groups()):
                 if number == 0 and _gives_lengths_alone(keywords):
@@ -101,33 +104,41 @@ def dirac_file(
         "45N,100W,500hPa", whole numbers that are indices, floats that are latitude and longitude
         in degrees, or a mapping of dimensions to indices.
     input, output, comm, **keywords
-        As for `apply_file`.
+        As for `apply_file`. With a model of several variables, the output has the response in all
+        of them, and `var` names the one that gets the impulses: by default the first.
     """
     several = isinstance(at, list | tuple | np.ndarray) and not all(isinstance(p, Real) for p in at)
     asked: Any = at if several else [at]
-    with open_stream(input, output, comm, **keywords) as stream:
-        points = {field: [locate(field, point) for point in asked] for field in stream.fields}
+    with open_any_stream(input, output, comm, **keywords) as stream:
+        sources = stream.choose_sources()
+        points = {field: [locate(field, point) for point in asked] for field in sources}
         stored = {
             field: [split_index(field.source, field.stored_index(point)) for point in own]
             for field, own in points.items()
         }
-        hits = {field: np.zeros(len(asked), np.int64) for field in stream.fields}
+        hits = {field: np.zeros(len(asked), np.int64) for field in sources}
 
         def describe(field: Field) -> dict[str, Any]:
-            described = describe_result(field, "covariance with chosen points of", False)
-            return described | {"hpccov_points": json.dumps(stored[field])}
+            source = field if field in sources else sources[0]
+            what = "covariance with chosen points of"
+            if source is not field:
+                what = f"covariance with {source.variable.name} at chosen points, of"
+            return describe_result(field, what, False) | {
+                "hpccov_points": json.dumps(stored[source])
+            }
 
         with stream.writing(describe) as write:
             for group in stream.groups():
                 for batch in group:
                     batch.values[...] = 0
-                    hits[batch.field] += [_add_impulse(batch, p) for p in points[batch.field]]
+                    if batch.field in sources:
+                        hits[batch.field] += [_add_impulse(batch, p) for p in points[batch.field]]
                 stream.apply(group)
                 for batch in group:
                     write(batch, 0, batch.values)
             for field, counts in hits.items():
                 _report_misses(field, stored[field], field.comm.allreduce(counts))
-        return stream.summary(at=stored[stream.fields[0]])
+        return stream.summary(at=stored[sources[0]])
 
 
 def _add_impulse(batch: Batch, at: dict[str, int]) -> int:
@@ -174,34 +185,22 @@ def sample_file(
     """
     members = whole_number("`members`", members, 1, MOST_MEMBERS)
     seed = whole_number("`seed`", seed, 0, 2**63 - 1)
-    with open_stream(input, output, comm, **keywords) as stream:
-        counts = np.cumsum([0, *(field.layout.count for field in stream.fields)])
-        before = dict(zip(stream.fields, counts.tolist(), strict=False))
+    with open_any_stream(input, output, comm, **keywords) as stream:
+        stream.require_all_named()
         with stream.writing(
             lambda f: describe_result(f, "random perturbation of"), members
         ) as write:
             for group in stream.groups():
-                places = [
-                    before[b.field] + b.start + n for b in group for n in range(len(b.values))
-                ]
+                places = np.array(stream.number_fields(group))[:, None]
                 step = max(1, stream.batch_size(group[0].field) // len(places))
                 for first in range(0, members, step):
                     with stream.clock("apply"):
-                        drawn = _draw(group[0], places, seed, range(members)[first:][:step])
-                    for batch, own in zip(group, split_by_batch(drawn, group), strict=True):
+                        some = np.arange(first, min(first + step, members))
+                        drawn = stream.draw(group, seed, places * MOST_MEMBERS + some)
+                    for batch, own in zip(group, drawn, strict=True):
                         by_member = np.ascontiguousarray(own.swapaxes(0, 1))
                         # Whole members lie one after another in the file, and are written at once.
                         whole = len(own) == batch.field.count
                         for member, values in enumerate([by_member] if whole else by_member, first):
                             write(batch, member, values)
         return stream.summary(members=members, seed=seed)
-
-
-def _draw(like: Batch, places: list[int], seed: int, members: range) -> np.ndarray:
-    """Return `(fields, members, *local_shape)`, for the fields at these `places` in the input."""
-    shape = len(places), len(members), *like.values.shape[1:]
-    if like.covariance is None:
-        return np.zeros(shape, like.values.dtype)
-    numbers = [place * MOST_MEMBERS + member for place in places for member in members]
-    drawn = like.covariance._draw_numbered(seed, numbers)
-    return drawn.reshape(shape).astype(like.values.dtype, copy=False)

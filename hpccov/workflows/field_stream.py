@@ -66,13 +66,7 @@ def open_stream(
 ) -> Iterator["Stream"]:
     """Open the fields and the model that the `known` keywords name. Collective."""
     comm, clock = communicator(comm), Stopwatch("read", "setup", "apply", "write")
-    if unknown := keywords.keys() - known.__annotations__.keys():
-        raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
-    var, select, batch, dtype = (keywords.pop(k, None) for k in ("var", "select", "batch", "dtype"))
-    compress = wants_compression(keywords.pop("compress", None))
-    hints = Hints.from_keywords(**{k: keywords.pop(k, None) for k in GridKeywords.__annotations__})
-    if batch is not None:
-        whole_number("`batch`", batch, 1)
+    var, select, batch, dtype, compress, hints = split_keywords(keywords, known)
     with ExitStack() as stack:
         with clock("setup"):
             recipe = open_recipe(comm, stack, hints, dtype, **keywords)
@@ -88,6 +82,18 @@ def open_stream(
                 chosen = zip(fields, share_selection([f.axes for f in fields], select), strict=True)
                 fields = [recipe.field(source, field.variable.name, at) for field, at in chosen]
         yield Stream(fields, recipe, output, batch, clock, compress)
+
+
+def split_keywords(keywords: dict[str, Any], known: type = FieldKeywords) -> tuple[Any, ...]:
+    """Take out and return those that name no model: var, select, batch, dtype, compress, hints."""
+    if unknown := keywords.keys() - known.__annotations__.keys():
+        raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
+    var, select, batch, dtype = (keywords.pop(k, None) for k in ("var", "select", "batch", "dtype"))
+    compress = wants_compression(keywords.pop("compress", None))
+    hints = Hints.from_keywords(**{k: keywords.pop(k, None) for k in GridKeywords.__annotations__})
+    if batch is not None:
+        whole_number("`batch`", batch, 1)
+    return var, select, batch, dtype, compress, hints
 
 
 class Stream:
@@ -124,6 +130,28 @@ class Stream:
             covariance.apply(values, out=values, check=False)
             for batch, result in zip(group, split_by_batch(values, group), strict=True):
                 batch.values = result
+
+    def choose_sources(self) -> list[Field]:
+        """Return the variables that get impulses."""
+        return self.fields
+
+    def require_all_named(self) -> None:
+        """Refuse a choice of only some variables, where they are coupled."""
+
+    def number_fields(self, group: list[Batch]) -> list[int]:
+        """Return the place among all the input's fields of each that a group's covariance takes."""
+        counts = np.cumsum([0, *(field.layout.count for field in self.fields)])
+        before = dict(zip(self.fields, counts.tolist(), strict=False))
+        return [before[b.field] + b.start + n for b in group for n in range(len(b.values))]
+
+    def draw(self, group: list[Batch], seed: int, numbers: np.ndarray) -> list[np.ndarray]:
+        """Return `(fields, members, *local_shape)` for each batch, by the samples' `numbers`."""
+        like = group[0]
+        shape = *numbers.shape, *like.values.shape[1:]
+        if like.covariance is None:
+            return split_by_batch(np.zeros(shape, self.dtype), group)
+        drawn = like.covariance._draw_numbered(seed, numbers.ravel().tolist())
+        return split_by_batch(drawn.reshape(shape).astype(self.dtype, copy=False), group)
 
     @contextmanager
     def writing(
@@ -242,7 +270,7 @@ class Stream:
         with self.clock("read"):
             values = field.read(start, stop, self.dtype)
             with together(self.comm):
-                missing = _missing_points(field, start, values)
+                missing = find_missing_points(field, start, values)
             if missing is not None:
                 np.copyto(values, 0, where=missing)
             marks = mark_patterns(self.comm, missing, stop - start)
@@ -285,7 +313,7 @@ def _count(group: list[Batch]) -> int:
     return sum(len(batch.values) for batch in group)
 
 
-def _missing_points(field: Field, start: int, values: np.ndarray) -> np.ndarray | None:
+def find_missing_points(field: Field, start: int, values: np.ndarray) -> np.ndarray | None:
     with np.errstate(over="ignore", invalid="ignore"):
         if np.isfinite(values.sum()):
             return None

@@ -2,14 +2,13 @@
 
 import os
 from contextlib import ExitStack
-from dataclasses import asdict
-from math import prod
 from typing import Any, Unpack
 
-import numpy as np
 from mpi4py import MPI
 from numpy.typing import DTypeLike
 
+from hpccov.covariance import composite_files
+from hpccov.covariance.algebra import CovarianceOperator
 from hpccov.covariance.diagnostics import diagnose
 from hpccov.covariance.static.covariance import Covariance
 from hpccov.errors import InputError, warn
@@ -26,13 +25,27 @@ from hpccov.io.fields.selection import (
     parse_selection,
     refuse_cuts,
 )
-from hpccov.models.loader import ModelRecipe, open_recipe
-from hpccov.models.saved import SavedRecipe
+from hpccov.io.formats.source import Source
+from hpccov.models.hybrid import EnsembleKeywords, open_hybrid_recipe
+from hpccov.models.joint import JointRecipe, TomlJointRecipe, is_joint_model, note_variables
+from hpccov.models.joint_hybrid import JointCovariances
+from hpccov.models.joint_saved import open_joint_recipe
+from hpccov.models.loader import ModelRecipe, is_saved_model, open_recipe
+from hpccov.models.recipe import Recipe, find_domain
+from hpccov.models.saved import SavedRecipe, note_hints
 from hpccov.parallel.atomic_output import PathLike, check_outputs
 from hpccov.parallel.failure import communicator, together
-from hpccov.parallel.memory import batch_size
 from hpccov.parallel.progress import Stopwatch
 from hpccov.workflows.field_summary import summarize_work
+
+_SEVERAL_HYBRIDS = (
+    "the ensemble or the model changes from one field to the next, and a saved model holds one "
+    "covariance: pick a field with `select`"
+)
+
+
+class BuildKeywords(GridKeywords, EnsembleKeywords, total=False):
+    """The further keywords of `build_model`."""
 
 
 def load_model(
@@ -45,8 +58,11 @@ def load_model(
     dtype: DTypeLike | None = None,
     comm: MPI.Intracomm | None = None,
     **hints: Unpack[GridKeywords],
-) -> Covariance:
+) -> Any:
     """Return the covariance of a TOML model or a saved one. Collective.
+
+    That is a `Covariance`, or a `BalancedCovariance` if the model names its variables. A sum, an
+    ensemble or a hybrid comes back as what was saved.
 
     A saved model needs no grid, and is refused if it was built for another than the one given.
 
@@ -84,7 +100,7 @@ def _load_model(
     dtype: DTypeLike | None = None,
     comm: MPI.Intracomm | None = None,
     **hints: Unpack[GridKeywords],
-) -> tuple[Covariance, dict[str, str]]:
+) -> tuple[Any, dict[str, str]]:
     """`load_model`, with the level and time that were chosen."""
     given, opened = Hints.from_keywords(**hints), like if isinstance(like, FieldFile) else None
     if grid is not None:
@@ -98,6 +114,11 @@ def _load_model(
         raise InputError("`comm` is not the grid's own")
     with ExitStack() as stack:
         comm = communicator(comm) if owner is None else owner.comm
+        if is_joint_model(path, comm):
+            _refuse_given(
+                "has no use for a model that names its variables", var=None if opened else var
+            )
+            return _load_joint_model(path, like, grid, select, given, dtype, comm, stack)
         recipe = open_recipe(comm, stack, model=path, hints=given, dtype=dtype, grid=grid)
         if isinstance(recipe, ModelRecipe) and grid is not None:
             return recipe.on_grid(grid)._as_given(), {}
@@ -110,7 +131,33 @@ def _load_model(
         dims = tuple(field.dims[:-2] + field.dims[-1:] if field.axes.points else field.dims)
         if opened and opened.dims[-len(dims) :] != dims:
             raise InputError(f'{path} needs the field opened with `along="{field.roles}"`')
-        return covariance._as_given(), describe_selection(field.axes, field.at)
+        selected = describe_selection(field.axes, field.at)
+        if isinstance(covariance, Covariance):
+            return covariance._as_given(), selected
+        if field.grid.stands_for_mesh:
+            return composite_files.load(path, comm, field.grid, dtype), selected
+        return covariance, selected
+
+
+def _load_joint_model(
+    path: PathLike,
+    like: Any,
+    grid: Grid | None,
+    select: Selection,
+    hints: Hints,
+    dtype: DTypeLike | None,
+    comm: MPI.Intracomm,
+    stack: ExitStack,
+) -> tuple[Any, dict[str, str]]:
+    recipe = open_joint_recipe(comm, stack, hints, dtype, model=path)
+    if isinstance(recipe, TomlJointRecipe) and grid is not None:
+        return recipe.on_grid(grid), {}
+    if not isinstance(recipe, TomlJointRecipe) and like is None:
+        _refuse_given("needs `like`, as the model is saved", select=select)
+        return composite_files.load(path, comm, grid, dtype), {}
+    fields = recipe.fields(_open_template(recipe, like, select, comm, stack), select)
+    first = next(iter(fields.values()))
+    return recipe.covariance(fields), describe_selection(first.axes, first.at)
 
 
 def build_model(
@@ -122,39 +169,50 @@ def build_model(
     select: Selection = None,
     dtype: DTypeLike | None = None,
     comm: MPI.Intracomm | None = None,
-    **hints: Unpack[GridKeywords],
+    **keywords: Unpack[BuildKeywords],
 ) -> dict[str, Any]:
     """Set a TOML model up on a grid and save it; return a summary. Collective.
 
     Parameters
     ----------
     model, output
-        The TOML file, and the HDF5 file to write.
+        The TOML file, and the HDF5 file to write. With an `ensemble`, the model may be saved.
     like, var, select, dtype, comm, axes, coords, spacing, periodic, levels, grid_file
         As for `load_model`.
+    ensemble, member_axis, localization, vertical_localization, ensemble_weight
+        As for `apply_file`. The hybrid is saved with its members.
     """
-    comm, clock, given = (
-        communicator(comm),
-        Stopwatch("setup", "write"),
-        Hints.from_keywords(**hints),
-    )
+    comm, clock = communicator(comm), Stopwatch("setup", "write")
+    hints: dict[str, Any] = dict(keywords)
+    members = {
+        k: v for k in EnsembleKeywords.__annotations__ if (v := hints.pop(k, None)) is not None
+    }
+    given = Hints.from_keywords(**hints)
     with ExitStack() as stack:
         with clock("setup"):
-            recipe = open_recipe(comm, stack, model=model, hints=given, dtype=dtype)
-            if not isinstance(recipe, ModelRecipe):
+            opener = JointCovariances if is_joint_model(model, comm) else open_hybrid_recipe
+            recipe = opener(comm, stack, given, dtype, model=model, **members)
+            if not members and is_saved_model(model, comm):
                 raise InputError(f"{model} is built already; build takes a TOML model")
             check_outputs(
                 {"output": output}, spell_out(filter(None, [like, *recipe.files()])), comm
             )
-            _refuse_idle_keywords(recipe, select, given)
-            field, covariance = _set_up(recipe, like, var, select, comm, stack)
-        noted = asdict(recipe.hints)
-        del noted["grid_is_spare"]
-        if grid_file := noted.pop("grid_file"):
-            noted["grid_file"] = os.path.abspath(grid_file)
-        notes = field.notes() | {"model": recipe.text, "hints": noted}
+            if isinstance(recipe, JointCovariances):
+                _refuse_given("has no use for a model that names its variables", var=var)
+                fields = recipe.open(
+                    _open_template(recipe.recipe, like, select, comm, stack), select
+                )
+                field, notes = next(iter(fields.values())), note_variables(fields)
+                if recipe.varies:
+                    raise InputError(_SEVERAL_HYBRIDS)
+                covariance = recipe.covariance(field.layout.places(field.at)[0])
+            else:
+                if isinstance(recipe, ModelRecipe):
+                    _refuse_idle_keywords(recipe, select, given)
+                field, covariance = _set_up(recipe, like, var, select, comm, stack)
+                notes = field.notes()
         with clock("write"):
-            covariance.save(output, notes=notes)
+            covariance.save(output, notes | {"model": recipe.text} | note_hints(recipe.hints))
         return summarize_work(output, field, clock, covariance=covariance.summary())
 
 
@@ -213,22 +271,34 @@ def _refuse_idle_keywords(
         _refuse_given("serves only a vertical length in its unit", levels=hints.levels)
 
 
+def _open_template(
+    recipe: Recipe | JointRecipe,
+    like: Any,
+    select: Selection,
+    comm: MPI.Intracomm,
+    stack: ExitStack,
+) -> Source:
+    """Return the file that gives a model its grid."""
+    if (path := like or recipe.grid_file) is None:
+        var = "" if isinstance(recipe, JointRecipe) else " and `var='NAME'`"
+        raise InputError(
+            f"{recipe.path or 'the model'} names no grid: give `like='FILE'`{var}, "
+            f"or a [grid] table with file{' and var' * bool(var)}"
+        )
+    return stack.enter_context(open_input(path, comm, recipe.hints, select))
+
+
 def _set_up(
-    recipe: ModelRecipe | SavedRecipe,
+    recipe: Recipe,
     like: Any,
     var: str | None,
     select: Selection,
     comm: MPI.Intracomm,
     stack: ExitStack,
     opened: FieldFile | None = None,
-) -> tuple[Field, Covariance]:
+) -> tuple[Field, CovarianceOperator]:
     """Return the variable that gives a model its grid, and one covariance for all its fields."""
-    if (path := like or recipe.grid_file) is None:
-        raise InputError(
-            f"{recipe.path} names no grid: give `like='FILE'` and `var='NAME'`, "
-            "or a [grid] table with file and var"
-        )
-    source = stack.enter_context(open_input(path, comm, recipe.hints, select))
+    source = _open_template(recipe, like, select, comm, stack)
     if opened:  # It is opened anew because the model may bring hints of its own.
         opened._require_same_file(source)
     field = recipe.field(source, choose_variable(source, var or recipe.grid_var))
@@ -237,24 +307,16 @@ def _set_up(
         field = recipe.field(source, field.variable.name, chosen)
     if isinstance(recipe, SavedRecipe):
         return field, recipe.covariance(field, 0, None)
+    if not isinstance(recipe, ModelRecipe):
+        numbers = [field.layout.number_at(place) for place in field.layout.places(chosen)]
+        if len({recipe.key(field, number) for number in numbers}) > 1:
+            raise InputError(_SEVERAL_HYBRIDS)
+        return field, recipe.covariance(field, numbers[0], find_domain(field, chosen))
     if varying := [dim for dim in recipe.varying_dims(field) if dim not in chosen]:
         raise InputError(
             f"the fields of {recipe.path} change along {varying[0]}, which is no axis of the "
             f"covariance; pick one with `select='{varying[0]}=0'`, or with "
             f"select = {{ {varying[0]} = 0 }} beside each"
         )
-    present = _find_domain(field, chosen) if recipe.model.mask is True else None
+    present = find_domain(field, chosen) if recipe.model.mask is True else None
     return field, recipe.covariance(field, field.layout.number_at(chosen), present)
-
-
-def _find_domain(field: Field, chosen: dict[str, int]) -> np.ndarray:
-    """Return where any of the chosen fields has data."""
-    present, places = np.zeros(field.grid.local_shape, bool), field.layout.places(chosen)
-    size = batch_size(8 * prod(field.grid.shape), field.comm)
-    for start in range(0, len(places), size):
-        present |= ~np.isnan(field.read_at(places[start : start + size])).all(axis=0)
-        if not field.comm.allreduce(int((~present).sum())):
-            break
-    if not field.comm.allreduce(int(present.sum())):
-        raise field.axes.error("holds no data")
-    return present

@@ -43,7 +43,7 @@ SHAPE = '[[shape]]\nlength = "200km"\n'
         ("order = 2.5\n" + SHAPE, "order must be a whole number"),
         ("std = true\n" + SHAPE, "std must be a number"),
         ('std = "1.5"\n' + SHAPE, "without quotes"),
-        ("version = 2\nnovelty = 1", "needs a newer hpccov"),
+        ("version = 3\nnovelty = 1", "needs a newer hpccov"),
         (SHAPE * 65, "1 to 64"),
         ("", "1 to 64"),
     ],

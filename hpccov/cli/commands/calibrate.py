@@ -15,7 +15,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("output", metavar="MODEL.h5", help="the file to save the model in")
     members = parser.add_argument_group("the members")
     add = members.add_argument
-    add("--var", help="the variable, if there are several")
+    add("--var", help="the variable; or several with commas, for a balanced model")
     add("--member-axis", metavar="DIM", help="their dimension (default: the members', or time)")
     add_select_flag(members, "use one level or time (default: all)")
     add("--differences", action="store_true", help="use the changes from each time to the next")
@@ -24,6 +24,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--smoothing", metavar="LENGTH", help="average tensors over this (default: the best)")
     add("--tail", type=float, help="the hyperGaussian's; 0 is a Gaussian (default: fitted)")
     add("--tilted", action="store_true", help="local vertical lengths and tilts; slower")
+    add("--between-levels", action="store_true", help="regress each level on the earlier ones")
     add_filter_flags(group)
     add_precision_flag(group)
     others = parser.add_argument_group("what else it writes")

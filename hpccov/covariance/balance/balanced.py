@@ -10,6 +10,7 @@ import numpy as np
 
 from hpccov.covariance.algebra import CovarianceOperator
 from hpccov.covariance.balance.steps import Balance, Slot, Step, require_names
+from hpccov.covariance.balance.wind_variance import warn_of_wind_variance
 from hpccov.covariance.controls import SideBySide
 from hpccov.covariance.variables import OntoVariables, StateCovariance, state_of
 from hpccov.errors import InputError
@@ -64,6 +65,8 @@ class BalancedCovariance(StateCovariance):
             self.std = np.empty(self.grid.local_shape)
             for name, view in self.unpack(self.std).items():
                 view[...] = parts[name].std
+        if not any(step.is_vetted for step in balance):
+            warn_of_wind_variance(parts, self.balance.links)
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
         fields = self.balance.uncouple(x)
@@ -85,6 +88,9 @@ class BalancedCovariance(StateCovariance):
         parts = {name: part.summary() for name, part in self.parts.items()}
         return {"variables": list(self.grids), "parts": parts, "balance": self._described}
 
+    def _components(self) -> dict[str, CovarianceOperator]:
+        return self.parts
+
     def __repr__(self) -> str:
         return f"<BalancedCovariance of {', '.join(self.grids)} from {', '.join(self.parts)}>"
 
@@ -105,13 +111,15 @@ def _checked_grids(
                 "variable; add it to the balanced covariance, or make a hybrid of the two"
             )
         grids[name] = part.grid
-    others = dict(grids)
     if geometry is not None:
         require_grid(geometry)
-        others["`grid`"] = geometry
-    (lead, first), *_ = grids.items()
-    for name, own in others.items():
-        planes = (g.partition.last_axes(g.split_axes) for g in (first, own))
-        if len(set(planes)) > 1:
-            raise InputError(f"{name} and {lead} must share a horizontal grid: {own} and {first}")
+    require_one_plane(grids | ({"`grid`": geometry} if geometry else {}))
     return grids
+
+
+def require_one_plane(grids: Mapping[str, Grid]) -> None:
+    """Refuse variables whose columns are not the same."""
+    (lead, first), *others = grids.items()
+    for name, own in others:
+        if len({grid.partition.last_axes(grid.split_axes) for grid in (first, own)}) > 1:
+            raise InputError(f"{name} and {lead} must share a horizontal grid: {own} and {first}")

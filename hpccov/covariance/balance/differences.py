@@ -79,6 +79,11 @@ class Differences:
             open_ = open_ & ~chosen
         return list(weights)
 
+    def find_full(self) -> np.ndarray:
+        """Return where a point has a slope along both axes."""
+        y, x = (np.any(weights, axis=0) for weights in self._weights)
+        return np.asarray(y & x)
+
     def forward(self, field: np.ndarray) -> list[np.ndarray]:
         padded, slopes = self._halo._forward(np.ascontiguousarray(field)), []
         for axis, weights in zip((-2, -1), self._weights, strict=True):

@@ -56,10 +56,11 @@ class MeshSlopes:
         self._upper = present.shape[:-1]
         layers = np.broadcast_to(present, (*self._upper, self._size))
         known = self._fetch.send(layers.reshape(int(np.prod(self._upper)), self._size).T * 1.0)
-        self._matrices, blind = [], np.zeros(self._size, bool)
+        self._matrices, self._full, blind = [], [], np.zeros(self._size, bool)
         for layer in known.T:
             usable = layer[places[:, :1]] * layer[places[:, 1:]]
             weights, lacking = _fit_slopes(offsets, closeness * usable)
+            self._full.append(~lacking)
             blind |= lacking & usable.all(axis=1)
             weights = np.concatenate([-weights.sum(axis=-1, keepdims=True), weights], -1) / unit
             rows = np.arange(2 * self._size).reshape(2, -1).T[..., None]
@@ -71,6 +72,11 @@ class MeshSlopes:
                 f"{count} points of the mesh have all their nearest neighbours along one line, so "
                 "their winds lack the part that comes from the slope across it"
             )
+
+    def find_full(self) -> np.ndarray:
+        """Return where a point has a slope in every direction."""
+        full = np.reshape(self._full, (*self._upper, self._size))
+        return full[..., None, :] if self._in_row else full
 
     def _layers(self, fields: np.ndarray, transposed: bool) -> np.ndarray:
         """Apply each level's matrix to `(points, ..., levels)`."""

@@ -50,6 +50,9 @@ class Link(ABC):
 class Step(ABC):
     """One relation between named variables."""
 
+    is_vetted = False
+    """Whether it comes from a saved covariance, whose set-up gave any warnings."""
+
     @abstractmethod
     def link(self, slots: Mapping[str, Slot], geometry: Grid | None) -> Link:
         """Set it up. `geometry` stands in for the variables' own grids. Collective."""

@@ -154,14 +154,14 @@ class WindLink(Link):
         with wind.grid.checking():
             require(~(np.isnan(heading) & present), "the direction of the grid's axes is missing")
         self._cosine, self._sine = (np.nan_to_num(part(heading)) for part in (cosdg, sindg))
-        on_mesh = isinstance(geometry, Mesh) or geometry.stands_for_mesh
-        self._slopes: dict[str, Differences | MeshSlopes] = {}
+        self.is_on_mesh = isinstance(geometry, Mesh) or geometry.stands_for_mesh
+        self.slopes: dict[str, Differences | MeshSlopes] = {}
         for name, slot in sources.items():
             alike = np.array_equal(slot.present, next(iter(sources.values())).present)
-            if all(geometry.comm.allgather(alike)) and self._slopes:
-                self._slopes[name] = next(iter(self._slopes.values()))
+            if all(geometry.comm.allgather(alike)) and self.slopes:
+                self.slopes[name] = next(iter(self.slopes.values()))
             else:
-                self._slopes[name] = (MeshSlopes if on_mesh else Differences)(
+                self.slopes[name] = (MeshSlopes if self.is_on_mesh else Differences)(
                     geometry, slot.present
                 )
         self.slots = {}
@@ -177,18 +177,18 @@ class WindLink(Link):
 
     def forward(self, fields: Fields) -> Fields:
         parts = []
-        for name, slopes in self._slopes.items():
+        for name, slopes in self.slopes.items():
             along_y, along_x = slopes.forward(fields[name])
             along_y = self.handed * along_y
             parts.append((-along_y, along_x) if name == self.psi else (along_x, along_y))
         x, y = (reduce(np.add, terms) for terms in zip(*parts, strict=True))
-        others = {name: field for name, field in fields.items() if name not in self._slopes}
+        others = {name: field for name, field in fields.items() if name not in self.slopes}
         return others | dict(zip(self.names, self._turn(x, y, 1), strict=True))
 
     def transpose(self, fields: Fields) -> Fields:
         x, y = self._turn(fields[self.names[0]], fields[self.names[1]], -1)
         fields = {name: field for name, field in fields.items() if name not in self.names}
-        for name, slopes in self._slopes.items():
+        for name, slopes in self.slopes.items():
             along_y, along_x = (-x, y) if name == self.psi else (y, x)
             fields[name] = slopes.transpose(self.handed * along_y, along_x.copy())
         return fields

@@ -5,10 +5,10 @@ peak, which for a Gaussian is the inverse of its aspect tensor. On a grid the di
 lag h has variance 2 − 2ρ, and −2 log ρ = hᵀ H h however few cells the Gaussian spans.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
@@ -31,6 +31,9 @@ from hpccov.parallel.failure import together
 from hpccov.shapes import aspect_space
 from hpccov.shapes.gaussian import Gaussian, Shape
 from hpccov.shapes.hypergaussian import HyperGaussian
+
+if TYPE_CHECKING:
+    from hpccov.covariance.calibration.balance import BalancedCalibration
 
 FEWEST_MEMBERS = 4
 # A lower correlation of neighbours is taken for this, a length of a third of a cell.
@@ -73,24 +76,38 @@ class Calibration:
         return Covariance(self.grid, self.shape, self.std, **{"mask": self.mask, **options})
 
 
+@overload
+def calibrate(grid: Grid, members: Members, *more: Members, **options: Any) -> Calibration: ...
+@overload
 def calibrate(
-    grid: Grid,
-    members: Members,
-    *more: Members,
+    grid: Grid | Mapping[str, Grid],
+    members: Mapping[str, Members],
+    *more: Mapping[str, Members],
+    **options: Any,
+) -> "BalancedCalibration": ...
+def calibrate(  # type: ignore[misc]
+    grid: Any,
+    members: Any,
+    *more: Any,
     smoothing: float | None = None,
     tail: float | None = None,
     tilted: bool = False,
+    between_levels: bool = False,
     progress: Callable[[str, int, int], None] | None = None,
-) -> Calibration:
+) -> Any:
     """Estimate standard deviations, local aspect tensors and a tail. Collective.
+
+    For members by name, each variable is first regressed on those before it, level on level, and
+    what remains is calibrated. The result's `covariance()` is then a `BalancedCovariance`.
 
     Parameters
     ----------
     grid
-        The members' grid. Lengths are in the units of its spacing.
+        The members' grid. Lengths are in the units of its spacing. Named members may lack its
+        levels, or each have a grid of their own, by name.
     members
         `(m, *local_shape)` with NaN where missing, or anything with a length that gives slices
-        of that. It is read three times, a few members at once.
+        of that. It is read three times, a few members at once. Or a mapping of names to such.
     more
         Further ensembles to pool with it, each about its own mean.
     smoothing
@@ -100,13 +117,23 @@ def calibrate(
     tilted
         Whether to find every entry of the tensor at every point, which is slower to set up.
         Otherwise lengths along z and t are the same over a whole level.
+    between_levels
+        For members by name, whether each level is also regressed on the variable's earlier levels.
+        Vertical correlations then have the sample's shape, with any negative lobes.
     progress
         Called with (label, done, total) as members are read.
     """
+    if isinstance(members, Mapping):
+        from hpccov.covariance.calibration.balance import calibrate_balance
+
+        options = {"smoothing": smoothing, "tail": tail, "tilted": tilted}
+        return calibrate_balance(grid, [members, *more], between_levels, progress, **options)
+    if between_levels:
+        raise InputError("`between_levels` needs members by name, as in {'t': members}")
     require_rectangular(grid, "calibration")
     ensembles = [members, *more]
     with together(grid.comm):
-        counts = _checked_counts(grid, ensembles, smoothing, tail)
+        counts = count_members(grid, ensembles, smoothing, tail)
     grid.require_same("the numbers of members, and the options", (counts, smoothing, tail, tilted))
     live = [axis for axis in range(grid.ndim) if grid.shape[axis] > 1]
     groups = [[a] for a in live if a < grid.ndim - 2] + [[a for a in live if a >= grid.ndim - 2]]
@@ -136,9 +163,10 @@ def calibrate(
     return Calibration(grid, std, aspect, fit.tail, moments.freedom > 0, lengths, fit.curve)
 
 
-def _checked_counts(
+def count_members(
     grid: Grid, ensembles: Sequence[Members], smoothing: float | None, tail: float | None
 ) -> list[int]:
+    """Return the size of each ensemble, refusing those and options that cannot be calibrated."""
     if not all(hasattr(e, "__len__") and hasattr(e, "__getitem__") for e in ensembles):
         raise InputError("members must be an array, or have a length and give slices of one")
     counts = [len(members) for members in ensembles]

@@ -94,6 +94,10 @@ class HybridCovariance(StateCovariance):
         described = {"weights": list(self.weights), "static": static.get("", static)}
         return described | self.ensemble.summary()
 
+    def _components(self) -> dict[str, CovarianceOperator]:
+        static = {f"static {name}".strip(): block for name, block in self._blocks.items()}
+        return static | {"": self.ensemble}
+
 
 def _require_blocks(state: State, blocks: Mapping[str, CovarianceOperator]) -> None:
     if set(blocks) != set(state.uppers) or not all(

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hpccov.covariance.algebra import CovarianceOperator
 from hpccov.covariance.controls import Controls
 from hpccov.covariance.ensemble.between_groups import Coupling, flatten_axes
 from hpccov.covariance.static.covariance import Covariance
@@ -63,7 +64,7 @@ class EnsembleCovariance(StateCovariance):
             arrays = {name: _checked_members(grid, name, given) for name, given in named.items()}
             if len(counts := {len(array) for array in arrays.values()}) > 1:
                 raise InputError(f"the variables have unlike numbers of members: {sorted(counts)}")
-        self.members, self._local = counts.pop(), grid
+        self.members, self._local, self._between = counts.pop(), grid, float(between)
         uppers = {name: a.shape[1 : -grid.split_axes] for name, a in arrays.items()}
         grid.require_same("the members' shapes", (self.members, uppers, between, self._surface))
 
@@ -79,7 +80,7 @@ class EnsembleCovariance(StateCovariance):
                 spread[name] = np.sqrt(variance) * self._seen_by(deviations, correlation.std)
         self.std, self.tolerance = state.pack(spread), max(one.tolerance for one in self._filters)
         self._adopt(state, state.pack(present) > 0, dtype)
-        self._coupling = Coupling(self._filters, float(between))
+        self._coupling = Coupling(self._filters, self._between)
         self._coupled = between > 0 and len(self._groups) > 1
 
     def _index(self, members: np.ndarray) -> tuple[Any, ...]:
@@ -144,6 +145,10 @@ class EnsembleCovariance(StateCovariance):
     def summary(self) -> dict[str, Any]:
         """Return the settings as plain numbers and strings."""
         return {"members": self.members, "localization": [one.summary() for one in self._filters]}
+
+    def _components(self) -> dict[str, CovarianceOperator]:
+        groups = zip(self._groups, self._filters, strict=True)
+        return {f"{'+'.join(names)} localization".strip(): one for names, one in groups}
 
 
 class _Root(Operator):

@@ -212,11 +212,17 @@ class Covariance(InPlaceOperator, CovarianceOperator):
 
         tiled = grid.tiled if isinstance(grid, LooseBlocks) else grid
         model, notes = storage.load(path, comm, tiled, dtype)
+        covariance = cls._of_setup(model, grid)
+        covariance.notes = notes
+        return covariance
+
+    @classmethod
+    def _of_setup(cls, model: Setup, grid: Grid | None) -> Covariance:
+        """Return a set-up that was loaded for `grid`. Collective."""
         covariance = cls.__new__(cls)
         row = model.recipe.grid
         mesh = Mesh.of_row(row) if row.stands_for_mesh else None
         covariance._adopt(model, grid if isinstance(grid, Mesh) else mesh)
         if isinstance(grid, LooseBlocks):
             covariance._face(grid)
-        covariance.notes = notes
         return covariance

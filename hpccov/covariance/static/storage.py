@@ -36,23 +36,28 @@ from hpccov.parallel.failure import communicator, together
 FORMAT = "hpccov covariance"
 FORMAT_VERSION = 3
 _KIND = FileFormat(FORMAT, "a saved covariance", FORMAT_VERSION, first_checked_version=3)
+# Only a covariance that is made of several needs the next version, so older releases read the rest.
+COMPOSITE = _KIND._replace(version=FORMAT_VERSION + 1)
 
 # Coordinates that were stored as float32 give spacings that differ by about this much.
 _SAME_SPACING = 1e-3
 
 
 def save(model: Setup, path: str | PathLike[str], notes: dict[str, Any]) -> None:
-    grid = model.recipe.grid
     settings, fields = describe_setup(model)
-    tile, blocks = grid.partition.tile_of(grid.comm.rank), {}
-    for name, field in fields.items():
-        box, values = _box(field.grid, field.varies), field.values
-        if any(t and not flag for t, flag in zip(tile, field.varies, strict=True)):
-            box, values = (slice(0), *box[1:]), values[:0]
-        shape = (*_stored_shape(field.grid, field.varies), *values.shape[grid.ndim :])
-        dtype = np.uint8 if values.dtype == bool else np.float64
-        blocks[name] = Block(shape, box, values.astype(dtype, copy=False))
-    write_checked(path, grid.comm, _KIND, {"settings": settings, "notes": notes}, blocks)
+    blocks = {name: block_of(field) for name, field in fields.items()}
+    texts = {"settings": settings, "notes": notes}
+    write_checked(path, model.recipe.grid.comm, _KIND, texts, blocks)
+
+
+def block_of(field: Compact, dtype: DTypeLike = np.float64) -> Block:
+    """Return what this rank writes of a field."""
+    grid, values = field.grid, field.values
+    tile, box = grid.partition.tile_of(grid.comm.rank), _box(grid, field.varies)
+    if any(t and not flag for t, flag in zip(tile, field.varies, strict=True)):
+        box, values = (slice(0), *box[1:]), values[:0]
+    shape = (*_stored_shape(grid, field.varies), *values.shape[grid.ndim :])
+    return Block(shape, box, values.astype(np.uint8 if values.dtype == bool else dtype, copy=False))
 
 
 def _box(grid: Grid, varies: tuple[bool, ...]) -> tuple[slice, ...]:
@@ -75,30 +80,43 @@ def load(
         require_grid(wanted)
     comm = communicator(comm) if wanted is None else wanted.comm
     asked = None if dtype is None else float_type(dtype)
-    with open_checked(path, comm, _KIND) as file:
+    with open_checked(path, comm, COMPOSITE) as file:
         settings, notes = file.read_json("settings"), file.read_json("notes")
-        read: ReadField = partial(_read_field, file, settings)
-        with _blaming(file):
-            with together(comm):
-                check_description(settings)
-            bare = bare_grid(settings, comm)
-        if wanted is not None and (isinstance(wanted, Mesh) or bare.stands_for_mesh):
-            bare, read = _follow_mesh(file, settings, bare, wanted)
-            # The commands give a row, whose levels they have compared in their own unit.
-            wanted = bare if isinstance(wanted, Mesh) else None
-        elif wanted is not None and (wanted.shape, wanted.periodic) == (bare.shape, bare.periodic):
-            bare = wanted.on(wanted.partition).with_labels(None)
-            bare.unmeasured_axes = ()
-        with _blaming(file):
-            grid = read_grid(settings, read, bare)
-        if wanted is not None:
-            _refuse_other_grid(path, grid, wanted)
-            with together(comm):
-                _refuse_upturned_levels(path, _levels_fall(settings, notes, grid), wanted)
-            grid = grid.with_labels(grid.labels or wanted.labels)
-        with _blaming(file):
-            precision = float_type(settings["dtype"]) if asked is None else asked
-            return rebuild_setup(settings, read, grid, precision), notes
+        if file.version == COMPOSITE.version:
+            raise InputError(
+                f"{path} is a sum, a hybrid or a balanced covariance, which only load_model "
+                "and the commands read"
+            )
+        return read_setup(file, settings, notes, wanted, asked)[0], notes
+
+
+def read_setup(
+    file: CheckedFile, settings: Settings, notes: Any, wanted: Grid | None, asked: np.dtype | None
+) -> tuple[Setup, ReadField]:
+    """Return one set-up, and the way to read further fields onto its points. Collective."""
+    path, comm = file.path, file.comm
+    read: ReadField = partial(_read_field, file, settings)
+    with blaming(file):
+        with together(comm):
+            check_description(settings)
+        bare = bare_grid(settings, comm)
+    if wanted is not None and (isinstance(wanted, Mesh) or bare.stands_for_mesh):
+        bare, read = _follow_mesh(file, settings, bare, wanted)
+        # The commands give a row, whose levels they have compared in their own unit.
+        wanted = bare if isinstance(wanted, Mesh) else None
+    elif wanted is not None and (wanted.shape, wanted.periodic) == (bare.shape, bare.periodic):
+        bare = wanted.on(wanted.partition).with_labels(None)
+        bare.unmeasured_axes = ()
+    with blaming(file):
+        grid = read_grid(settings, read, bare)
+    if wanted is not None:
+        _refuse_other_grid(path, grid, wanted)
+        with together(comm):
+            _refuse_upturned_levels(path, _levels_fall(settings, notes, grid), wanted)
+        grid = grid.with_labels(grid.labels or wanted.labels)
+    with blaming(file):
+        precision = float_type(settings["dtype"]) if asked is None else asked
+        return rebuild_setup(settings, read, grid, precision), read
 
 
 def _follow_mesh(
@@ -121,7 +139,7 @@ def _follow_mesh(
         if settings["positions"]["radius"] != row.positions.radius:
             raise InputError(f"{file.path} was made for a mesh with another `sphere`")
     stored = row.on(row.partition)
-    with _blaming(file):
+    with blaming(file):
         stored.positions = read_positions(settings, read, stored)
     if have_same_order(stored, row):
         return row, read
@@ -136,7 +154,7 @@ def _follow_mesh(
 
 
 def _read_field(file: CheckedFile, settings: Settings, name: str, grid: Grid) -> Compact:
-    varies = tuple(settings["varies"][name])
+    varies, name = tuple(settings["varies"][name]), settings.get("group", "") + name
     found, expected = file.shape(name)[: grid.ndim], _stored_shape(grid, varies)
     if found != expected:
         raise InputError(f"{name} has the shape {found}, and its grid {expected}")
@@ -152,7 +170,7 @@ def _read_field(file: CheckedFile, settings: Settings, name: str, grid: Grid) ->
 
 
 @contextmanager
-def _blaming(file: CheckedFile) -> Iterator[None]:
+def blaming(file: CheckedFile) -> Iterator[None]:
     """Name the file in what its contents cause. All ranks have the same settings to fail on."""
     try:
         yield
