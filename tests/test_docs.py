@@ -42,6 +42,14 @@ def write_the_files_that_examples_name(folder):
         t = ("time lev lat lon", waves(1, 1) + 0.3 * waves(1, 6))
         files.write(folder / f"mem{member}.nc", axes | {"t": t})
     (folder / "model.toml").write_text('[[shape]]\nlength = "400km"\n')
+    z, t = (files.read(folder / "ensemble.nc", "z")[::way] for way in (1, -1))
+    files.write(
+        folder / "zt.nc", axes | {"z": ("member lat lon", z), "t": ("member lat lon", z + t / 2)}
+    )
+    units = {"u": "m/s", "v": "m/s", "z": "m"}
+    winds = {name: ("lev lat lon", z[:6], {"units": unit}) for name, unit in units.items()}
+    files.write(folder / "winds.nc", axes | winds)
+    (folder / "balance.toml").write_text(blocks(ROOT / "docs" / "balance.md", "toml")[0])
 
     y, x = rng.uniform(45, 50, 80), rng.uniform(5, 12, 80)
     values = np.sin(y) + np.cos(x) + 0.1 * rng.standard_normal((5, 80))

@@ -189,6 +189,14 @@ TEMPLATE_FLAGS = {
     "--levels": ("other", "RFRSRR"),
     "--grid-file": ("moved.nc", "FFSSRR"),
 }
+# Each needs another, so tests/workflows/test_joint.py shows them at work.
+HYBRID_FLAGS = {
+    "--ensemble": ("members.nc", "R-"),
+    "--localization": ("300km", "R-"),
+    "--vertical-localization": ("1level", "R-"),
+    "--ensemble-weight": ("0.3", "R-"),
+    "--member-axis": ("member", "R-"),
+}
 TEMPLATE_LINES = [
     "build flat.toml out.h5",
     "build deep.toml out.h5",
@@ -201,7 +209,7 @@ TEMPLATE_LINES = [
 
 @pytest.mark.parametrize("line", TEMPLATE_LINES)
 def test_build_and_check(line):
-    own = {"--picture": ("worst.png", "--F-F-")} if line.startswith("check") else {}
+    own = {"--picture": ("worst.png", "--F-F-")} if line.startswith("check") else HYBRID_FLAGS
     walk(line.split()[0], line, TEMPLATE_FLAGS | own, TEMPLATE_LINES.index(line))
 
 
@@ -213,6 +221,7 @@ CALIBRATE_FLAGS = {
     "--smoothing": ("1cell", "FF"),
     "--tail": ("0.7", "FF"),
     "--tilted": ("", "FR"),
+    "--between-levels": ("", "FR"),
     "--method": ("diffusion", "FF"),
     "--order": ("3", "FF"),
     "--tolerance": ("0.3", "SS"),
