@@ -4,13 +4,14 @@ python drivers/wind_accuracy.py     # about 20 seconds
 """
 
 import warnings
+from typing import Any
 
 import numpy as np
 
 import hpccov as hc
 
 
-def respond(covariance, points):
+def respond(covariance: hc.Covariance, points: list) -> np.ndarray:
     """Return the winds' covariances with some points, as (point, component, ...)."""
     winds = hc.BalancedCovariance({"psi": covariance}, [hc.Winds()])
     impulses = np.zeros((len(points), *winds.grid.shape))
@@ -19,13 +20,13 @@ def respond(covariance, points):
     return winds @ impulses
 
 
-def span_variance(covariance, points, length):
+def span_variance(covariance: hc.Covariance, points: list, length: float) -> str:
     responses = zip(respond(covariance, points), points, strict=True)
     ratios = [response[point] * length**2 for response, point in responses]
     return f"{min(ratios):.2f} to {max(ratios):.2f}"
 
 
-def measure_plane(length, **options):
+def measure_plane(length: int, **options: Any) -> list[str]:
     size = max(12 * length, 30)
     grid, middle, (y, x) = hc.Grid((size, size)), size // 2, np.mgrid[:size, :size]
     sea = y + 0.4 * x > 0.45 * size
@@ -39,17 +40,18 @@ def measure_plane(length, **options):
     exact = np.exp(-(north**2 + east**2) / 2) * np.stack([1 - north**2, north * east])
     error = abs(respond(plain, inside[:1])[0] * length**2 - exact).max()
     cases = (plain, inside), (plain, edge), (coastal, coast)
-    return [*(span_variance(*case, length) for case in cases), f"{error:.2f}"]
+    return [*(span_variance(B, points, length) for B, points in cases), f"{error:.2f}"]
 
 
-def main():
+def main() -> None:
     warnings.simplefilter("ignore", hc.InputWarning)
     print("| Filter | Length in cells | Inside | At an edge | At a coast | Largest error |")
-    for options, lengths in [
+    filters: list[tuple[dict, tuple]] = [
         ({}, (1, 2, 5, 20)),
         ({"order": 5}, (20,)),
         ({"method": "diffusion"}, (5,)),
-    ]:
+    ]
+    for options, lengths in filters:
         for length in lengths:
             print(
                 "|",
@@ -66,9 +68,9 @@ def main():
     n = np.arange(20000)
     mesh = hc.Mesh(np.degrees(np.arcsin((2 * n + 1) / len(n) - 1)), n * 180 * (3 - 5**0.5) % 360)
     points = [(0, number) for number in n[::1500]]
-    for length in (3e5, 6e5, 15e5):
-        spread = span_variance(hc.Covariance(mesh, hc.Gaussian(length)), points, length)
-        print(f"160 km mesh, {length / 1000:.0f} km:", spread)
+    for metres in (3e5, 6e5, 15e5):
+        spread = span_variance(hc.Covariance(mesh, hc.Gaussian(metres)), points, metres)
+        print(f"160 km mesh, {metres / 1000:.0f} km:", spread)
 
 
 if __name__ == "__main__":

@@ -74,12 +74,14 @@ class JointRecipe(ABC):
 
     def fields(self, source: Source, select: Selection) -> Fields:
         """Return the model's variables in a file."""
-        if lacking := [name for name in self.names if name not in source.variables]:
-            raise InputError(
-                f"{self.path} is a model of {', '.join(self.names)}, and {source.path} has no "
-                f"{lacking[0]}"
-            )
-        axes = [Axes(source, source.variable(name), self.hints) for name in self.names]
+        try:
+            variables = [source.variable(name) for name in self.names]
+        except InputError as error:
+            names = ", ".join(self.names)
+            raise InputError(f"{self.path} is a model of {names}, and {error}") from None
+        if len({variable.name for variable in variables}) < len(variables):
+            raise InputError(f"two variables of {self.path} stand for the same in {source.path}")
+        axes = [Axes(source, variable, self.hints) for variable in variables]
         chosen = zip(self.names, axes, share_selection(axes, select), strict=True)
         fields = {name: self._open(name, own, at) for name, own, at in chosen}
         require_common_grid(fields)
@@ -233,7 +235,7 @@ class TomlJointRecipe(JointRecipe):
         )
         if scale is None:
             raise InputError(f'{entry.target} states no unit: give unit = "m" or unit = "m2 s-2"')
-        if pair and entry.source == pair[1].variable.name:
+        if pair and entry.source in self.names:
             scale /= scale_to_unit("m2 s-1", entry.source, pair[1].variable.text("units")) or 1
         if pair and north is None:
             if (place := pair[0].lat_lon()) is None:

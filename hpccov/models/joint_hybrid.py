@@ -50,7 +50,7 @@ class JointCovariances:
         if part := self._part:
             for name, field in fields.items():
                 self._members[name] = members = part.members(field)
-                if members.field.variable.name != name:
+                if members.field.variable.name != field.variable.name:
                     raise InputError(f"the ensemble in {part.paths[0]} has no {name}")
                 require_same_terms(members.field, note_terms(field), source.path)
         self._static = self.recipe.covariance(fields)

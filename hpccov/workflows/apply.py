@@ -119,13 +119,12 @@ def dirac_file(
         hits = {field: np.zeros(len(asked), np.int64) for field in sources}
 
         def describe(field: Field) -> dict[str, Any]:
-            source = field if field in sources else sources[0]
-            what = "covariance with chosen points of"
-            if source is not field:
-                what = f"covariance with {source.variable.name} at chosen points, of"
-            return describe_result(field, what, False) | {
-                "hpccov_points": json.dumps(stored[source])
-            }
+            if len(sources) == len(stream.fields):
+                described = describe_result(field, "covariance with chosen points of", False)
+                return described | {"hpccov_points": json.dumps(stored[field])}
+            name, noted = sources[0].variable.name, json.dumps(stored[sources[0]])
+            described = describe_result(field, f"covariance of {name} at chosen points with", False)
+            return described | {"hpccov_points": noted, "hpccov_impulse_in": name}
 
         with stream.writing(describe) as write:
             for group in stream.groups():

@@ -53,12 +53,14 @@ def _open_joint_stream(
             check_outputs({"output": output}, [input, *model.files()], comm)
             fields = model.open(source, select)
             named = choose_variables(source, var) if var else []
-            if strangers := [name for name in named if name not in fields]:
+            in_file = {field.variable.name: field for field in fields.values()}
+            if strangers := [name for name in named if name not in in_file]:
                 raise InputError(
                     f"`var` names {strangers[0]}, and the model's variables are {', '.join(fields)}"
                 )
         stream = JointStream(list(fields.values()), model, output, batch, clock, compress)  # type: ignore[arg-type]
-        stream.model, stream.named = model, [fields[name] for name in named]
+        stream.model, stream.named = model, [in_file[name] for name in named]
+        stream.name_of = {field: name for name, field in fields.items()}
         yield stream
 
 
@@ -68,6 +70,8 @@ class JointStream(Stream):
     model: JointCovariances
     named: list[Field]
     """The variables that the user has named, if any."""
+    name_of: dict[Field, str]
+    """The model's name for each, which may lack the file's group or letter case."""
 
     def choose_sources(self) -> list[Field]:
         if len(self.named) > 1:
@@ -110,7 +114,7 @@ class JointStream(Stream):
             np.copyto(values, 0, where=missing)
         if covariance.mask is not None:
             present = np.broadcast_to(covariance.mask, covariance.grid.local_shape)
-            outside = ~covariance.unpack(present)[field.variable.name].reshape(values.shape)
+            outside = ~covariance.unpack(present)[self.name_of[field]].reshape(values.shape)
             missing = outside if missing is None else missing | outside
         return Batch(field, number, values, missing, covariance)
 
@@ -120,10 +124,10 @@ class JointStream(Stream):
             count, variables = len(self.fields), {}
             for n, field in enumerate(self.fields):
                 values = np.concatenate([batch.values for batch in group[n::count]])
-                variables[field.variable.name] = drop_row(field, values)
+                variables[self.name_of[field]] = drop_row(field, values)
             results = state.unpack(covariance.apply(state.pack(variables), check=False))
             for n, batch in enumerate(group):
-                batch.values[...] = results[batch.field.variable.name][n // count].reshape(
+                batch.values[...] = results[self.name_of[batch.field]][n // count].reshape(
                     batch.values.shape
                 )
 
@@ -137,7 +141,7 @@ class JointStream(Stream):
         )
         variables = state.unpack(drawn.reshape(numbers.shape + drawn.shape[1:]))
         return [
-            variables[field.variable.name][n].reshape(1, numbers.shape[1], *field.grid.local_shape)
+            variables[self.name_of[field]][n].reshape(1, numbers.shape[1], *field.grid.local_shape)
             for n in range(len(numbers))
             for field in self.fields
         ]

@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from math import ceil
 from pathlib import Path
 from textwrap import fill
 from typing import Any, Unpack
@@ -21,7 +22,7 @@ from hpccov.io.fields.meshes.faces import join_index
 from hpccov.io.fields.meshes.mesh_plane import survey_plane
 from hpccov.io.fields.opening import open_input
 from hpccov.io.fields.pieces import find_arrangements, join_pieces
-from hpccov.io.fields.selection import Selection, describe_selection, list_fields, parse_selection
+from hpccov.io.fields.selection import Selection, describe_selection, list_fields, share_selection
 from hpccov.parallel.atomic_output import PathLike
 from hpccov.parallel.failure import communicator, together
 from hpccov.plotting.maps import MOST_POINTS, draw_field, frame_plane, save_figure, shown_slices
@@ -50,7 +51,8 @@ def plot_file(
     Parameters
     ----------
     input, var
-        A netCDF, HDF5, GRIB or Zarr file, and a variable in it; by default its first field.
+        A netCDF, HDF5, GRIB or Zarr file, and a variable in it; by default its first field,
+        or all the variables in a response of `dirac_file` that has several coupled ones.
     picture
         A .png, .pdf or .svg file; by default the input's name with .png, in the current folder.
     select
@@ -73,20 +75,39 @@ def plot_file(
             with open_input(input, MPI.COMM_SELF, given, select, quiet=True) as source:
                 if not (var or list_fields(source)):
                     raise InputError(f"{input} holds no field to draw")
-                variable = source.variable(var) if var else list_fields(source)[0]
-                summary = _draw_slice(Axes(source, variable, given), select, picture, polar, coasts)
+                fields = [source.variable(var)] if var else list_fields(source)
+                coupled = [field for field in fields if "hpccov_impulse_in" in field.attrs]
+                every = [Axes(source, field, given) for field in coupled or fields[:1]]
+                summary = _draw_panels(every, select, picture, polar, coasts)
     return comm.bcast(summary)
 
 
+def _draw_panels(
+    every: list[Axes], select: Selection, picture: PathLike, polar: str | None, coasts: str | None
+) -> dict[str, Any]:
+    columns = ceil(len(every) ** 0.5)
+    rows = ceil(len(every) / columns)
+    size = (8, 5.5) if len(every) == 1 else (7.6 * columns, 4.8 * rows)
+    figure, shown = Figure(figsize=size, layout="constrained"), []
+    for number, (axes, chosen) in enumerate(
+        zip(every, share_selection(every, select), strict=True), 1
+    ):
+        shown.append(
+            _draw_slice(figure.add_subplot(rows, columns, number), axes, chosen, polar, coasts)
+        )
+    save_figure(figure, picture, every[0].source.paths)
+    return {"output": os.fspath(picture)} | (shown[0] if len(shown) == 1 else {"panels": shown})
+
+
 def _draw_slice(
-    axes: Axes, select: Selection, picture: PathLike, polar: str | None, coasts: str | None
+    panel: Any, axes: Axes, chosen: dict[str, int], polar: str | None, coasts: str | None
 ) -> dict[str, Any]:
     variable, levels = axes.variable, axes.hints.levels
     at = {dim: 0 for dim in variable.dims if dim not in (axes.y, axes.x)}
     points = _read_impulses(axes)
     at |= {dim: i for point in points[:1] for dim, i in point.items() if dim in at}
-    at |= parse_selection(axes, select)
-    stored, lines = axes, find_arrangements(axes)
+    at |= chosen
+    lines = find_arrangements(axes)
     axes = join_pieces(axes, lines)
     plane, variable = survey_plane(axes, at), axes.variable
     if levels and axes.source.variable(levels) not in map(axes.scale_of, variable.dims):
@@ -97,8 +118,6 @@ def _draw_slice(
     values = np.ma.masked_invalid(plane.read(variable, (rows, columns)))
     limits = [float(values.min()), float(values.max())] if values.count() else None
 
-    figure = Figure(figsize=(8, 5.5), layout="constrained")
-    panel = figure.subplots()
     colours = (colour_response if "hpccov_points" in variable.attrs else colour_field)(
         *limits or (0, 1)
     )
@@ -116,10 +135,9 @@ def _draw_slice(
     selected = describe_selection(axes, at)
     places = fill(", ".join(f"{n}: {v}".replace(" ", "\xa0") for n, v in selected.items()), 80)
     panel.set_title(f"{title}\n{places}".strip(), fontsize=11, parse_math=False)
-    save_figure(figure, picture, stored.source.paths)
     shown = {"slice": at, "selected": selected, "points": list(values.shape), "range": limits}
     shown |= {"polar": POLES[cap.lat < 0]} if cap else {}
-    return {"output": os.fspath(picture), "variable": variable.name, **shown}
+    return {"variable": variable.name, **shown}
 
 
 def _read_impulses(axes: Axes) -> list[dict[str, int]]:

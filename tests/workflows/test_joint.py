@@ -185,6 +185,12 @@ def test_calibrate_writes_a_model_that_dirac_takes():
     hc.dirac_file("members.nc", "out.nc", model="fit.h5", select="member=0", at=(0, 12, 16))
     a, b = (read("out.nc", name)[:, 12, 16] for name in "ab")
     assert np.allclose(b / a[0], [0.82, 0.59, 0.12], atol=0.08)
+    panels = hc.plot_file("out.nc", select="lev=700hPa")["panels"]
+    assert [(own["variable"], own["slice"].get("lev")) for own in panels] == [
+        ("a", 1),
+        ("b", 1),
+        ("s", None),
+    ]
 
 
 @pytest.mark.parametrize(
@@ -198,7 +204,8 @@ def test_calibrate_writes_a_model_that_dirac_takes():
         ('"geostrophic"', '"geostrophic"\nu = "U"', "balance[1].u is an unknown key"),
         ('"geostrophic"', '"geostrophic"\nunit = "K"', "needs z in a unit like m"),
         ('"geostrophic"', '"geostrophic"\nstrength = [1, "2"]', "list of finite numbers"),
-        ('"winds"', '"winds"\nu = "U"', "in.nc has no U"),
+        ('"winds"', '"winds"\nu = "east"', "in.nc has no variable 'east'"),
+        ('"winds"', '"winds"\nu = "V"', "stand for the same"),
         ('"winds"', '"winds"\nv = "z"', "a variable already"),
         ('"winds"', '"regression"\ntarget = "z"\nsource = "psi"', "a coefficient or a matrix"),
     ],
