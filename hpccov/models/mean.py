@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, TypedDict
+from weakref import proxy
 
 import numpy as np
 from mpi4py import MPI
@@ -80,14 +81,16 @@ class MeanRecipe(Recipe):
             self.barriers = barriers or given.model.options.get("method") == "diffusion"
             if self.barriers and keywords.get("order") is not None:
                 raise InputError("`order` has no use with `barriers`, which take diffusion")
-            self._inner = self._adapt(given, comm, stack)
+            self._inner = self._adapt(given, barriers, comm, stack)
         for name in ("masks_missing_points", "text", "path", "grid_var", "dtype", "hints"):
             setattr(self, name, getattr(self._inner, name))
         self.area_origin = ""
 
-    def _adapt(self, given: ModelRecipe, comm: MPI.Intracomm, stack: ExitStack) -> "_KernelRecipe":
+    def _adapt(
+        self, given: ModelRecipe, barriers: bool, comm: MPI.Intracomm, stack: ExitStack
+    ) -> "_KernelRecipe":
         model = replace(given.model, std=1.0)
-        if self.barriers:
+        if barriers:
             model = replace(model, options=model.options | {"method": "diffusion"})
             model = replace(model, mask=model.mask or True)
         if self.fill and model.mask is True:
@@ -98,7 +101,7 @@ class MeanRecipe(Recipe):
                 )
             model = replace(model, mask=False)
         recipe = _KernelRecipe(model, comm, stack, dtype=given.dtype, progress=Progress())
-        recipe.owner = self
+        recipe.owner = proxy(self)  # A cycle would keep a chunk of a dask array in memory.
         return recipe
 
     @property

@@ -16,7 +16,7 @@ from hpccov.io.fields.meshes.faces import split_index
 from hpccov.parallel.atomic_output import PathLike
 from hpccov.workflows.field_stream import Batch, FieldKeywords
 from hpccov.workflows.field_summary import describe_result
-from hpccov.workflows.filter import warn_if_mean_was_meant
+from hpccov.workflows.filter import suggest_filter
 from hpccov.workflows.joint_stream import open_any_stream
 
 # Each field of the input has its own stretch of the seed's sequence, so that asking for more
@@ -71,15 +71,18 @@ def apply_file(
     axes, coords, spacing, periodic, levels, grid_file
         What the file leaves in doubt, as for `open_field`.
     """
+    advice = None
     with open_any_stream(input, output, comm, **keywords) as stream:
         stream.require_all_named()
         with stream.writing(lambda f: describe_result(f, "covariance applied to")) as write:
             for number, group in enumerate(stream.groups()):
                 if number == 0 and _gives_lengths_alone(keywords):
-                    warn_if_mean_was_meant(group[0])
+                    advice = suggest_filter(group[0])
                 stream.apply(group)
                 for batch in group:
                     write(batch, 0, batch.values)
+        if advice:
+            warn(advice)
         return stream.summary()
 
 

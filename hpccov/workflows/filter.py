@@ -123,18 +123,19 @@ def keep_attributes(attrs: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def warn_if_mean_was_meant(batch: Batch) -> None:
-    """Warn if a covariance is to be applied to a quantity itself, and not to errors. Collective."""
+def suggest_filter(batch: Batch) -> str | None:
+    """Return advice if B is to be applied to a quantity itself, and not to errors. Collective."""
     first, units = batch.values[0], batch.field.variable.text("units")
     count = first.size if batch.missing is None else np.count_nonzero(~batch.missing[0])
     sums = np.array([count, first.sum(dtype=float), np.square(first, dtype=float).sum()])
     count, total, squares = batch.field.comm.allreduce(sums)
     # Its mean is larger than its spread, and it is not the constant with which one tests B.
     if units and 0.5 * count * squares < total**2 < (1 - 1e-9) * count * squares:
-        warn(
+        return (
             f"B x is a sum over many points, far larger than {batch.field.variable.name} itself: "
             f"for a smoother field in {units}, use `hpccov filter` or `hc.filter_file`"
         )
+    return None
 
 
 def _join(parts: list[np.ndarray]) -> np.ndarray:
