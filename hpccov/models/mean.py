@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike
 from hpccov.averaging.areas import cell_areas
 from hpccov.averaging.kernels import CorrelationKernel, build_kernel
 from hpccov.averaging.mean import WeightedMean
+from hpccov.covariance.static.covariance import Covariance
 from hpccov.errors import InputError, warn
 from hpccov.io.fields.auxiliary_fields import read_aligned
 from hpccov.io.fields.axes import Hints
@@ -74,6 +75,10 @@ class MeanRecipe(Recipe):
         self._area, self.fill, self.conserve = area, bool(fill), bool(conserve)
         self._inner: SavedRecipe | _KernelRecipe
         if isinstance(given, SavedRecipe):
+            if not isinstance(given.saved, Covariance):
+                raise InputError(
+                    f"{given.path} is a hybrid or a sum, and a mean needs a plain model"
+                )
             self._inner, self.barriers = given, given.saved.method == "diffusion"
             if barriers and not self.barriers:
                 raise InputError(f"`barriers` cannot change the saved model {given.path}")

@@ -194,6 +194,9 @@ def test_requests_that_cannot_be_met_are_refused():
     data = xr.load_dataset("in.nc")
     with pytest.raises(hc.InputError, match="`mask` has other coordinates"):
         hc.filter_xarray(data["t"], "200km", mask=data["sea"][1:])
+    B = hc.Covariance(hc.grid_from_xarray(data["t"]), hc.Gaussian(200e3))
+    hc.HybridCovariance(B, hc.EnsembleCovariance(noise(3), B)).save("hybrid.h5")
+    assert "plain model" in refuse(*line[:5], "--model", "hybrid.h5")
     with pytest.raises(TypeError, match="std"):
         hc.filter_xarray(data["t"], "200km", std=2)
     with pytest.warns(hc.InputWarning, match="is a direction"):
