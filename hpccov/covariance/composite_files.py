@@ -35,7 +35,7 @@ from hpccov.parallel.failure import communicator
 
 def save(covariance: CovarianceOperator, path: PathLike, notes: dict[str, Any]) -> None:
     """Collective."""
-    writer, grid = _Writer(covariance.grid), covariance.grid
+    writer, grid = _Writer(), covariance.grid
     tree = writer.describe(covariance)
     described: list[Settings] = []
     blocks: dict[str, Block] = {}
@@ -49,7 +49,7 @@ def save(covariance: CovarianceOperator, path: PathLike, notes: dict[str, Any]) 
             field.varies,
             storage.block_of(field, field.values.dtype),
         )
-    state, plane = state_of(covariance), grid.shape[-grid.split_axes :]
+    state, plane = state_of(covariance), grid.shape[1:]
     shapes = {n: upper + plane for n, upper in state.uppers.items()} if state else {"": grid.shape}
     if grid.stands_for_mesh:
         shapes = {name: shape[:-2] + shape[-1:] for name, shape in shapes.items()}
@@ -84,8 +84,7 @@ def load(
 
 
 class _Writer:
-    def __init__(self, grid: Grid) -> None:
-        self._grid = grid
+    def __init__(self) -> None:
         self.parts: list[Covariance] = []
         self.fields: dict[str, Compact] = {}
 
@@ -122,7 +121,7 @@ class _Writer:
         present = np.broadcast_to(
             True if ensemble.mask is None else ensemble.mask, ensemble.grid.local_shape
         )
-        groups = zip(ensemble._groups, ensemble._filters, strict=True)
+        groups = zip(ensemble._groups, ensemble._given, strict=True)
         return {
             "kind": "ensemble",
             "groups": [(names, self.describe(own)) for names, own in groups],
@@ -136,7 +135,7 @@ class _Writer:
 
     def _keep(self, values: np.ndarray) -> str:
         """Store an array whose last axes broadcast against the horizontal ones; return its name."""
-        grid, split = self._grid, self._grid.split_axes
+        grid, split = self.parts[0].grid, self.parts[0].grid.split_axes
         values = values.reshape((1,) * (split - values.ndim) + values.shape)
         upper = tuple(allreduce_max(grid, values.shape[:-split]).astype(int))
         values = np.broadcast_to(values, upper + values.shape[-split:])

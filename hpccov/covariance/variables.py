@@ -40,7 +40,7 @@ class State:
         return cls(grid if partition == grid.partition else grid.on(partition), uppers)
 
     def __str__(self) -> str:
-        plane = self.grid.shape[-self.grid.split_axes :]
+        plane = self.grid.shape[-self.grid.split_axes if "" in self.uppers else 1 :]
         return ", ".join(f"{name} {upper + plane}".strip() for name, upper in self.uppers.items())
 
     def unpack(self, x: np.ndarray) -> dict[str, np.ndarray]:

@@ -24,6 +24,8 @@ class Positions:
     """-1 if its y axis is clockwise from that."""
     lines: tuple[list[float], list[float]] | None = None
     """All parallels and meridians, if the grid is made of such. The meridians have no jump."""
+    rotated: bool = False
+    """Whether those are a rotated pole's, which tell distances but not where north is."""
 
     @classmethod
     def of_lines(

@@ -1,5 +1,7 @@
 """Ensembles, hybrids and the variational analysis on meshes."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 
@@ -56,20 +58,25 @@ def test_an_ensemble_is_its_sample_covariance_times_the_localization():
 
 
 @pytest.mark.parametrize("kind", ["mesh", "globe"])
-def test_groups_with_unlike_localizations_still_covary(kind):
+@pytest.mark.parametrize("mixed", [False, True])
+def test_groups_with_unlike_localizations_still_covary(kind, mixed):
     space = hc.Mesh(LAT, LON, [0, 1])
     if kind == "globe":
         space = hc.Grid.from_lat_lon(np.linspace(-90, 90, 46), np.arange(0, 360, 4), levels=[0, 1])
     ones = np.stack([np.ones(space.shape), -np.ones(space.shape)]) / np.sqrt(2)
     lengths = {"a": 1500e3, "b": 2200e3}
     filters = {name: hc.Covariance(space, hc.Gaussian((1, n, n))) for name, n in lengths.items()}
-    with pytest.warns(hc.InputWarning, match="between groups is uneven"):
+    if mixed:
+        shapes = [(0.5, hc.Gaussian((1, n, n))) for n in (1450e3, 1550e3)]
+        filters["a"] = hc.Covariance(space, hc.Mixture(shapes))
+    warned = pytest.warns(hc.InputWarning, match="between groups is uneven")
+    with warned if mixed else nullcontext():
         B = hc.EnsembleCovariance({"a": ones, "b": ones}, filters)
     points = np.arange(40, np.prod(space.shape), 311)
     found = columns(B, points)
     np.testing.assert_allclose(found[range(len(points)), points], 1, atol=1e-4)
     across = found[range(len(points)), points + np.prod(space.shape)]
-    assert np.abs(across - 2 * 1500 * 2200 / (1500**2 + 2200**2)).max() < 0.17
+    assert np.abs(across - 2 * 1500 * 2200 / (1500**2 + 2200**2)).max() < (0.25 if mixed else 0.02)
     x = B.domain.draw_noise(0)
     np.testing.assert_allclose(B.sqrt @ (B.sqrt.T @ x), B @ x, atol=1e-9)
 

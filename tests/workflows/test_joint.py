@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import hpccov as hc
+from hpccov.grid.coordinates import unrotate_pole
 from tests.cli.running import refuse, succeed
 from tests.covariance.balance import cases
 from tests.covariance.calibration.test_regressions import known_balance, matrices
@@ -137,6 +138,30 @@ def test_winds_are_in_the_frame_of_the_file():
     hc.load_model("grid.h5").save("bare.h5", notes={})
     succeed("apply", "grid.nc", "out.nc", "--model", "bare.h5")
     assert "other axes" in refuse("apply", "earth.nc", "no.nc", "--model", "bare.h5")
+
+
+def test_a_rotated_globe_does_not_pass_its_own_degrees_off_as_true_ones():
+    pole = {"grid_north_pole_latitude": 40.0, "grid_north_pole_longitude": -170.0}
+    rotated = {
+        "rlat": ("rlat", cases.LAT, {"standard_name": "grid_latitude", "units": "degrees"}),
+        "rlon": ("rlon", cases.LON, {"standard_name": "grid_longitude", "units": "degrees"}),
+        "pole": ("", 0, pole | {"grid_mapping_name": "rotated_latitude_longitude"}),
+    }
+    for name, words in zip("uvz", ("eastward_wind", "northward_wind", "height"), strict=True):
+        attrs = {"grid_mapping": "pole", "standard_name": words} | (WIND if name < "z" else HEIGHT)
+        rotated[name] = "rlat rlon", np.ones((13, 16)), attrs
+    write("rotated.nc", rotated)
+    Path("model.toml").write_text(MODEL.replace("00km", "000km"))
+    B = hc.load_model("model.toml", "rotated.nc")
+    with pytest.raises(hc.InputError, match="needs `latitude`"):
+        hc.BalancedCovariance(B.parts, [hc.Geostrophic()])
+    lat = unrotate_pole(cases.LAT[:, None], cases.LON, (40, -170, 0))[0]
+    psi = 6371e3 * np.sin(np.radians(lat))
+    winds = B.unpack(B.balance @ B.balance.inputs.pack({"psi": psi, "z": 0 * psi}))
+    away = abs(lat) < 70
+    assert (
+        abs(winds["u"] + np.cos(np.radians(lat)))[away].max() < 0.05 > abs(winds["v"])[away].max()
+    )
 
 
 def test_a_hybrid_is_applied_and_built():

@@ -97,6 +97,6 @@ class Geostrophic(Step):
             )
         if isinstance(geometry, Mesh) and geometry.radius:
             return geometry.lat
-        if geometry.positions is None or not geometry.positions.radius:
-            raise InputError(f"{self!r} needs `latitude`, since the grid has no place on the Earth")
-        return geometry.positions.north
+        if (place := geometry.positions) is None or not place.radius or place.rotated:
+            raise InputError(f"{self!r} needs `latitude`, since the grid does not know its own")
+        return place.north

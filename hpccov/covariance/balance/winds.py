@@ -110,7 +110,7 @@ class Winds(Step):
     def _orient(self, grid: Grid) -> tuple[str, np.ndarray, int]:
         """Return the frame, and the `heading` and `handed` of `Positions`, counted from u."""
         positions = grid.as_row().positions if isinstance(grid, Mesh) else grid.positions
-        placed = positions is not None and positions.radius > 0
+        placed = positions is not None and positions.radius > 0 and not positions.rotated
         frame = self.frame or ("earth" if placed or self.angle is not None else "grid")
         if self.signs is not None and (isinstance(grid, Mesh) or grid.stands_for_mesh):
             raise InputError("a mesh has no rows and columns for `signs` to describe")

@@ -13,6 +13,7 @@ from math import prod
 import numpy as np
 
 from hpccov.covariance.controls import Controls, stacks_of
+from hpccov.covariance.ensemble.common_nodes import MOST_RATIO
 from hpccov.covariance.ensemble.node_sums import NodeSums
 from hpccov.covariance.static.branches import Branch
 from hpccov.covariance.static.covariance import Covariance
@@ -146,13 +147,17 @@ def _are_alike(one: Covariance, other: Covariance) -> bool:
 class Coupling:
     """M with M Mᵀ = 1 on each group's controls and `weight` Q_g Q_hᵀ between them. Collective.
 
-    M takes flat vectors that hold `stacks`. Q is 1 if all groups share one localization.
+    M takes flat vectors that hold `stacks`. Q is 1 if all groups share one localization, or if
+    theirs are `on_one_noise`.
     """
 
-    def __init__(self, localizations: Sequence[Covariance], weight: float) -> None:
+    def __init__(
+        self, localizations: Sequence[Covariance], weight: float, on_one_noise: bool
+    ) -> None:
         self._weight = weight if len(localizations) > 1 else 0.0
         self._grid = localizations[0]._model.recipe.grid
-        differ = self._weight and not all(_are_alike(localizations[0], b) for b in localizations)
+        differ = self._weight and not on_one_noise
+        differ = differ and not all(_are_alike(localizations[0], b) for b in localizations)
         self._links = [Link(one._on_row()) for one in localizations] if differ else []
         branches = [branch for one in localizations for branch in one._model.branches]
         if differ and any(branch.lattices or branch.similarities for branch in branches):
@@ -163,9 +168,10 @@ class Coupling:
             )
         elif differ and any(branch.sampled for branch in branches):
             warn(
-                "the groups' localizations differ: on a mesh, or across a pole or fold, that "
-                "between groups is uneven and up to 0.3 off. Give them one localization, or "
-                "`between=0`"
+                "on a mesh, or across a pole or fold, the localization between groups is uneven "
+                "and up to 0.3 off, unless each group's is one Gaussian, the same on all levels, "
+                f"and their lengths differ {MOST_RATIO}-fold at most. Give them one localization, "
+                "or `between=0`"
             )
         parts = [stacks_of(one.sqrt.domain) for one in localizations]
         if self._links:

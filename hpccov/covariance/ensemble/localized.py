@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from hpccov.covariance.algebra import CovarianceOperator
 from hpccov.covariance.controls import Controls
 from hpccov.covariance.ensemble.between_groups import Coupling, flatten_axes
+from hpccov.covariance.ensemble.common_nodes import share_nodes
 from hpccov.covariance.static.covariance import Covariance
 from hpccov.covariance.variables import State, StateCovariance
 from hpccov.errors import InputError, finite_array, real_array, require, whole_number
@@ -80,8 +81,10 @@ class EnsembleCovariance(StateCovariance):
                 spread[name] = np.sqrt(variance) * self._seen_by(deviations, correlation.std)
         self.std, self.tolerance = state.pack(spread), max(one.tolerance for one in self._filters)
         self._adopt(state, state.pack(present) > 0, dtype)
-        self._coupling = Coupling(self._filters, self._between)
-        self._coupled = between > 0 and len(self._groups) > 1
+        self._coupled, self._given = between > 0 and len(self._groups) > 1, self._filters
+        shared = share_nodes(self._given) if self._coupled else None
+        self._filters = shared or self._given
+        self._coupling = Coupling(self._filters, self._between, on_one_noise=bool(shared))
 
     def _index(self, members: np.ndarray) -> tuple[Any, ...]:
         """Return the index that takes a variable's part of a localization's fields."""
@@ -147,7 +150,7 @@ class EnsembleCovariance(StateCovariance):
         return {"members": self.members, "localization": [one.summary() for one in self._filters]}
 
     def _components(self) -> dict[str, CovarianceOperator]:
-        groups = zip(self._groups, self._filters, strict=True)
+        groups = zip(self._groups, self._given, strict=True)
         return {f"{'+'.join(names)} localization".strip(): one for names, one in groups}
 
 

@@ -71,7 +71,12 @@ def describe_setup(setup: Setup) -> tuple[Settings, dict[str, Compact]]:
         "levels_fall": grid.levels_fall,
         "mesh": grid.stands_for_mesh,
         "positions": place
-        and {"radius": place.radius, "handed": place.handed, "lines": place.lines},
+        and {
+            "radius": place.radius,
+            "handed": place.handed,
+            "lines": place.lines,
+            "rotated": place.rotated,
+        },
         "method": recipe.method,
         "order": recipe.order,
         "dtype": recipe.dtype.name,
@@ -161,7 +166,8 @@ def read_positions(settings: Settings, read: ReadField, grid: Grid) -> Positions
         return None
     if entry["lines"]:
         lat, lon = map(np.array, entry["lines"])
-        return Positions.of_lines(lat, lon, grid.local_slices, entry["radius"])
+        lines = Positions.of_lines(lat, lon, grid.local_slices, entry["radius"])
+        return replace(lines, rotated=entry.get("rotated", False))
     plane = (0,) * (grid.ndim - 2)
     north, east, heading = (read(f"positions/{name}", grid).values[plane] for name in _POSITIONS)
     return Positions(north, east, entry["radius"], heading, entry["handed"])

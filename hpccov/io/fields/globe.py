@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -25,7 +26,9 @@ def place_on_globe(grid: Grid, plane: Plane) -> Grid:
         return grid
     if plane.lines is not None and (plane.upright or plane.wraps):
         # A rotated globe has the same distances in its own degrees.
-        return grid.with_positions(plane.lines[0], plane.lines[1][: plane.shape[1]])
+        grid = grid.with_positions(plane.lines[0], plane.lines[1][: plane.shape[1]])
+        grid.positions = grid.positions and replace(grid.positions, rotated=not plane.upright)
+        return grid
     place = plane.lat_lon((grid.local_slices[-2], grid.local_slices[-1])) if plane.wraps else None
     if place is None:
         return grid

@@ -41,6 +41,14 @@ def test_a_sum_comes_back_in_either_precision_and_only_on_its_own_grid(tmp_path)
         (one @ total @ one).save(path)
 
 
+def test_variables_on_a_line(tmp_path):
+    one = hc.Covariance(hc.Grid(7), hc.Gaussian(2))
+    steps = [hc.Regression("b", "a", np.arange(7))]
+    hc.BalancedCovariance({"a": one, "b": 0 * one}, steps).save(tmp_path / "line.h5")
+    a, b = hc.load_model(tmp_path / "line.h5", grid=one.grid).sample(1)[0]
+    assert np.allclose(b, np.arange(7) * a) and a.all()
+
+
 def test_a_mesh_may_come_in_another_order(tmp_path):
     B = cases.on_mesh(MPI.COMM_SELF)
     B.save(tmp_path / "mesh.h5")
