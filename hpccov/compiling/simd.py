@@ -6,6 +6,7 @@ a number, or a pack of one, over the larger pack.
 
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numba
@@ -13,7 +14,7 @@ import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike
 
 
@@ -214,6 +215,29 @@ def unless_negative(typing: Any, test: Any, pack: Any) -> Any:
     return pack(test, pack), emit
 
 
+@intrinsic
+def exceeds(typing: Any, pack: Any, limits: Any) -> Any:
+    """Return whether any lane is above its limit: a number, or that lane of another pack."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = _pair_vectors(context, builder, signature, arguments, pack)
+        above = [builder.fcmp_ordered(">", *pair) for pair in pairs]
+        bits = builder.bitcast(reduce(builder.or_, above), ir.IntType(pack.lanes))
+        return cgutils.is_not_null(builder, bits)
+
+    return types.boolean(pack, limits), emit
+
+
+@intrinsic
+def lowest_bit(typing: Any, word: Any) -> Any:
+    """Return the place of the lowest bit that is set. There must be one."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], cgutils.true_bit)
+
+    return types.int64(types.int64), emit
+
+
 def _vectors(context: Any, builder: Any, kind: Any, value: Any, result: Pack) -> list[Any]:
     if isinstance(kind, Pack):
         return [builder.extract_value(value, n % kind.count) for n in range(result.count)]
@@ -223,26 +247,27 @@ def _vectors(context: Any, builder: Any, kind: Any, value: Any, result: Pack) ->
     return [builder.shuffle_vector(first, first, everywhere)] * result.count
 
 
+def _pair_vectors(context: Any, builder: Any, signature: Any, arguments: Any, pack: Pack) -> Any:
+    sides = zip(signature.args, arguments, strict=True)
+    return zip(*(_vectors(context, builder, *side, pack) for side in sides), strict=True)
+
+
 def _lanewise(function: Callable[..., Any], instruction: Callable[[Any, Any, Any], Any]) -> None:
-    @intrinsic
-    def combine(typing: Any, left: Any, right: Any) -> Any:
-        packs = [kind for kind in (left, right) if isinstance(kind, Pack)]
-        result = max(packs, key=lambda pack: pack.count)
+    # An `overload` would be tried, at some cost, on every sum of plain numbers too.
+    @type_callable(function)
+    def find_type(context: Any) -> Any:
+        def widest_pack(left: Any, right: Any = None, *more: Any) -> Any:
+            packs = [kind for kind in (left, right) if isinstance(kind, Pack)]
+            return max(packs, key=lambda pack: pack.count, default=None) if not more else None
 
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            first = _vectors(context, builder, left, arguments[0], result)
-            second = _vectors(context, builder, right, arguments[1], result)
-            pairs = zip(first, second, strict=True)
-            return cgutils.pack_array(builder, [instruction(builder, a, b) for a, b in pairs])
+        return widest_pack
 
-        return result(left, right), emit
-
-    @overload(function)
-    def for_packs(left: Any, right: Any) -> Any:
-        def lanewise(left: Any, right: Any) -> Any:
-            return combine(left, right)
-
-        return lanewise if isinstance(left, Pack) or isinstance(right, Pack) else None
+    @lower_builtin(function, Pack, Pack)
+    @lower_builtin(function, Pack, types.Number)
+    @lower_builtin(function, types.Number, Pack)
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = _pair_vectors(context, builder, signature, arguments, signature.return_type)
+        return cgutils.pack_array(builder, [instruction(builder, *pair) for pair in pairs])
 
 
 # "contract" lets a product and a sum become one fused instruction.

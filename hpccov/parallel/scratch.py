@@ -1,7 +1,7 @@
 """Work arrays that outlive a call, so that a repeated apply allocates nothing."""
 
 from collections import deque
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from math import prod
 
@@ -18,8 +18,19 @@ _spares: deque[np.ndarray] = deque(maxlen=2)
 
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Return an uninitialized array that starts on a cache line."""
+    return _align(np.empty, shape, dtype)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """The same with zeros, whose pages take no memory until they are written."""
+    return _align(np.zeros, shape, dtype)
+
+
+def _align(
+    allocate: Callable[..., np.ndarray], shape: tuple[int, ...], dtype: DTypeLike
+) -> np.ndarray:
     size = prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + _CACHE_LINE, np.uint8)
+    raw = allocate(size + _CACHE_LINE, np.uint8)
     start = -raw.ctypes.data % _CACHE_LINE
     return raw[start : start + size].view(dtype).reshape(shape)
 

@@ -25,8 +25,9 @@ from hpccov.covariance.static.poles import narrow_towards_poles
 from hpccov.filters.arguments import spacing_squared
 from hpccov.filters.as_sweeps import Wrapped
 from hpccov.filters.axis_matrix import AxisMatrix
+from hpccov.filters.line.chain import Sweep
 from hpccov.filters.line.kernels import half_span
-from hpccov.filters.line.sweeps import Block, DibetaSweeps, blocks_of
+from hpccov.filters.line.sweeps import Block, DibetaSweeps, blocks_of, list_sweeps
 from hpccov.filters.multigrid.hierarchy import LEAST_MARGIN, PADDED, Hierarchy, Levels, ladders_of
 from hpccov.filters.multigrid.separable_field import Scale
 from hpccov.filters.multigrid.transfer import average_onto
@@ -88,7 +89,7 @@ class Term:
         """C. Collective the first time."""
         recipe = self.recipe
         if recipe.method == "line":
-            return self.sweeps(self.grid, self.blocks, recipe.dtype)
+            return self.sweeps(self.grid, self.blocks)
         tensor = assemble_tensor(self.blocks)
         if recipe.method == "stretched":
             from hpccov.filters.line.stretched import StretchedFilter
@@ -101,18 +102,20 @@ class Term:
         squared_spacing, mask = spacing_squared(recipe.grid.spacing), recipe.present.values
         return Wrapped(diffusion_half(recipe.grid, tensor, squared_spacing, mask, self.steps))
 
-    def sweeps(
-        self, grid: Grid, blocks: Sequence[Block], dtype: np.dtype, parted: bool = False
-    ) -> DibetaSweeps:
+    def sweeps(self, grid: Grid, blocks: Sequence[Block], parted: bool = False) -> DibetaSweeps:
         """Return the line filter of some blocks, on a grid that matches where they vary."""
         everywhere = Compact(grid, np.ones((1,) * grid.ndim, bool), (False,) * grid.ndim)
+        recipe, sweeps = self.recipe, self.list_sweeps(grid, blocks)
+        return DibetaSweeps(
+            grid, sweeps, everywhere, recipe.order, recipe.dtype, recipe.scratch, parted
+        )
+
+    def list_sweeps(self, grid: Grid, blocks: Sequence[Block]) -> list[Sweep]:
+        """Return that filter's sweeps, in their order. Collective."""
         moved = [(axes, replace(tensor, grid=grid)) for axes, tensor in blocks]
         # In binary order all lines within the last axes come before any that leaves them, so
         # horizontal and vertical sweeps stay apart and can be probed apart.
-        colours, recipe = range(2**grid.ndim), self.recipe
-        return DibetaSweeps(
-            grid, moved, everywhere, recipe.order, colours, dtype, recipe.scratch, parted
-        )
+        return list_sweeps(grid, moved, self.recipe.order, range(2**grid.ndim), self.recipe.dtype)
 
     def correlation_aspect(self, hierarchy: Hierarchy) -> np.ndarray:
         """Return the second moment of P C Cᵀ Pᵀ, in the generation's cells."""

@@ -8,7 +8,7 @@ from hpccov.filters.arguments import cell_aspect
 from hpccov.filters.as_sweeps import Wrapped
 from hpccov.filters.inplace import InPlaceOperator
 from hpccov.filters.line.polyads import COLOURS
-from hpccov.filters.line.sweeps import DibetaSweeps, blocks_of
+from hpccov.filters.line.sweeps import DibetaSweeps, blocks_of, list_sweeps
 from hpccov.grid.coefficients import Compact, allreduce_any
 from hpccov.grid.grid import Grid, require_rectangular
 from hpccov.parallel.overlap import Steps
@@ -65,8 +65,9 @@ class LineFilter(InPlaceOperator):
             self._sweeps = Wrapped(StretchedFilter(grid, aspect, order, mask))
         else:
             blocks, colours = blocks_of(grid, tensor), COLOURS[grid.ndim]
+            sweeps = list_sweeps(grid, blocks, self.order, colours, self.dtype)
             self._sweeps = DibetaSweeps(
-                grid, blocks, Compact.of(grid, present), self.order, colours, self.dtype, Scratch()
+                grid, sweeps, Compact.of(grid, present), self.order, self.dtype, Scratch()
             )
         self.reach = self._sweeps.reach
         """The cells along each axis beyond which a row of C is zero."""

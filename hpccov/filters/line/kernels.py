@@ -18,6 +18,13 @@ def tables(order: int, weight: float) -> tuple[np.ndarray, np.ndarray]:
     return _tables(order, 2 ** int(np.log2(half_span(order, weight) + 3) + 1))
 
 
+def unit_kernels(order: int, count: int) -> np.ndarray:
+    """Return K_h(i) / S_h, `(h, i)` for both below `count`. The row h = 0 is zero."""
+    squares = np.arange(count, dtype=float) ** 2
+    kernels = np.maximum(squares[:, None] - squares, 0) ** order
+    return kernels / _tables(order, count)[1][:, None]
+
+
 @cache
 def sum_polynomial(order: int) -> tuple[float, ...]:
     """Return S_h / h as a polynomial in h², the highest power first."""

@@ -8,9 +8,10 @@ import numpy as np
 
 from hpccov.compiling.simd import lanes_of
 from hpccov.filters.line.kernels import sum_polynomial
+from hpccov.filters.line.lines import Lines
 from hpccov.filters.line.records import RUN, Program
 from hpccov.filters.line.rings import lines_per_t
-from hpccov.filters.line.tables import Lines, Tables, mark_sources, tabulate
+from hpccov.filters.line.tables import Tables, mark_sources, tabulate
 from hpccov.grid.exchange_plan import extent
 from hpccov.grid.partition import Box
 from hpccov.parallel.scratch import aligned_empty

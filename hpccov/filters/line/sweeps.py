@@ -8,8 +8,8 @@ import numpy as np
 from hpccov.compiling.jit import as_writable
 from hpccov.errors import InputError
 from hpccov.filters.line import kernels as dibeta
-from hpccov.filters.line import tables as sweep_tables
 from hpccov.filters.line.chain import Chain, Sweep
+from hpccov.filters.line.lines import extend_reach
 from hpccov.filters.line.polyads import pack_directions, packed_polyad, unpack_directions
 from hpccov.grid.coefficients import Compact, allreduce_any, allreduce_max
 from hpccov.grid.grid import Grid
@@ -21,7 +21,7 @@ Block = tuple[tuple[int, ...], Compact]
 
 
 class DibetaSweeps:
-    """C = S_n ⋯ S_1: one sweep for each colour that has any weight, in the order of `colours`.
+    """C = S_n ⋯ S_1, for a list of `sweeps`, which is emptied.
 
     If `parted`, the sweeps that keep within a level have chains of their own.
     """
@@ -29,22 +29,19 @@ class DibetaSweeps:
     def __init__(
         self,
         grid: Grid,
-        blocks: Sequence[Block],
+        sweeps: list[Sweep],
         present: Compact,
         order: int,
-        colours: Sequence[int],
         dtype: np.dtype,
         scratch: Scratch,
         parted: bool = False,
     ) -> None:
-        sweeps = [sweep for block in blocks for sweep in _sweeps(grid, block, order, dtype)]
-        sweeps.sort(key=lambda sweep: colours.index(sweep.colour))
-        self.reach = tuple(sum(sweep.reach[axis] for sweep in sweeps) for axis in range(grid.ndim))
+        self.reach = total_reach(sweeps, grid.ndim)
         kinds = groupby(
             sweeps, lambda one: (one.batch_axes(present), parted and any(one.reach[:-2]))
         )
         series = [list(alike) for _, alike in kinds]
-        del sweeps  # A chain lets each sweep go once it has its tables.
+        sweeps.clear()  # A chain lets each sweep go once it has its tables.
         self.chains = [Chain(grid, alike, present, order, dtype, scratch) for alike in series]
 
     def forward(self, x: np.ndarray, out: np.ndarray) -> Steps:
@@ -62,6 +59,18 @@ class DibetaSweeps:
             x = out
         if x is not out:
             out[...] = x
+
+
+def list_sweeps(
+    grid: Grid, blocks: Sequence[Block], order: int, colours: Sequence[int], dtype: np.dtype
+) -> list[Sweep]:
+    """Return a sweep for each colour that has any weight, in the order of `colours`. Collective."""
+    sweeps = [sweep for block in blocks for sweep in _sweeps(grid, block, order, dtype)]
+    return sorted(sweeps, key=lambda sweep: colours.index(sweep.colour))
+
+
+def total_reach(sweeps: Sequence[Sweep], ndim: int) -> tuple[int, ...]:
+    return tuple(sum(sweep.reach[axis] for sweep in sweeps) for axis in range(ndim))
 
 
 def blocks_of(grid: Grid, tensor: np.ndarray) -> list[Block]:
@@ -101,7 +110,7 @@ def _sweeps(grid: Grid, block: Block, order: int, dtype: np.dtype) -> Iterator[S
             codes = pack_directions(steps)
         tables = dibeta.tables(order, heaviest[digits - 1])
         reach = np.zeros(4, np.int64)
-        sweep_tables.extend_reach(as_writable(codes.ravel()), weights.ravel(), tables[0], reach)
+        extend_reach(as_writable(codes.ravel()), weights.ravel(), tables[0], reach)
         # Nothing lies beyond a closed edge.
         limits = np.where(grid.periodic, np.inf, np.array(grid.shape) - 1)
         cells = np.minimum(allreduce_max(grid, reach[4 - grid.ndim :]), limits)

@@ -6,29 +6,15 @@ import numpy as np
 
 from hpccov.compiling.jit import compile_loop, inline_loop
 from hpccov.compiling.simd import opaque
+from hpccov.filters.line.lines import (
+    Index4,
+    cut_gain,
+    find_span,
+    index_in,
+    taps_within,
+    unpack_code,
+)
 from hpccov.filters.line.records import ADDS, CUT
-
-Index4 = tuple[int, int, int, int]
-
-
-class Lines(NamedTuple):
-    """One sweep over a window. The fields are (t, z, y, x), of length 1 where constant."""
-
-    codes: np.ndarray
-    weights: np.ndarray
-    present: np.ndarray
-    wanted: np.ndarray
-    """Where the result is needed, among the points from `low` to `high`."""
-    order: int
-    moments: np.ndarray
-    sums: np.ndarray
-    """As `kernels.tables` gives them."""
-    shape: Index4
-    """The window's. It holds all of the grid that the lines of `low` to `high` can reach."""
-    tile: Any
-    """The (start, stop) of the rank's own block on each axis."""
-    low: Index4
-    high: Index4
 
 
 class Tables(NamedTuple):
@@ -48,96 +34,6 @@ class Tables(NamedTuple):
 
 
 @inline_loop
-def _direction(code: int) -> Any:
-    return (code << 48) >> 48, (code << 32) >> 48, (code << 16) >> 48, code >> 48
-
-
-@inline_loop
-def _span(weight: float, moments: np.ndarray, guess: int) -> int:
-    """Return the h with m_h ≤ weight < m_(h+1)."""
-    while moments[np.uintp(guess)] > weight:
-        guess -= 1
-    while moments[np.uintp(guess + 1)] <= weight:
-        guess += 1
-    return guess
-
-
-@compile_loop(counts_references=False)
-def extend_reach(
-    codes: np.ndarray, weights: np.ndarray, moments: np.ndarray, reach: np.ndarray
-) -> None:
-    """Raise `reach` to the farthest that any line's kernel extends along t, z, y and x."""
-    n = 0
-    while n < len(codes):
-        code, heaviest = codes[n], 0.0
-        while n < len(codes) and codes[n] == code:
-            heaviest = max(heaviest, weights[n])
-            n += 1
-        if heaviest > 0:
-            span = _span(heaviest, moments, 1)
-            for axis, step in enumerate(_direction(code)):
-                reach[axis] = max(reach[axis], span * abs(step))
-
-
-@inline_loop
-def _index(field: np.ndarray, point: Index4) -> Any:
-    """Return the place of a point of the window in a field that may be constant on some axes."""
-    nt, nz, ny, nx = field.shape
-    t, z, y, x = point
-    return (
-        np.uintp(t * (nt > 1)),
-        np.uintp(z * (nz > 1)),
-        np.uintp(y * (ny > 1)),
-        np.uintp(x * (nx > 1)),
-    )
-
-
-@inline_loop
-def _room(point: Index4, direction: Index4, shape: Index4, sign: int, most: int) -> int:
-    """Return how many steps from `point` stay in the window, up to `most`."""
-    for axis in range(4):
-        step = sign * direction[axis]
-        free = shape[axis] - 1 - point[axis] if step > 0 else point[axis]
-        if most * abs(step) > free:
-            most = free if abs(step) == 1 else free // abs(step)
-    return most
-
-
-@inline_loop
-def _taps(point: Index4, direction: Index4, shape: Index4, most: int) -> tuple[int, int]:
-    return -_room(point, direction, shape, -1, most), _room(point, direction, shape, 1, most)
-
-
-@inline_loop
-def _gain(lines: Any, point: Index4, direction: Index4, taps: Any, span: float) -> float:
-    """Return 1 over the part of a kernel that falls on points with data, in a range of taps."""
-    h, (i, stop), (t, z, y, x) = int(span), taps, point
-    whole = i == -h and stop == h
-    if whole and lines.present.size == 1:
-        return 1.0
-    inner = outer = 0.0
-    while i <= stop:
-        there = (
-            t + i * direction[0],
-            z + i * direction[1],
-            y + i * direction[2],
-            x + i * direction[3],
-        )
-        if lines.present.size == 1 or lines.present[_index(lines.present, there)]:
-            narrow, wide, n = 1.0, 1.0, 0
-            while n < lines.order:
-                narrow *= h * h - i * i
-                wide *= (h + 1) * (h + 1) - i * i
-                n = opaque(n + 1)
-            inner, outer = inner + narrow, outer + wide
-        else:
-            whole = False
-        i = opaque(i + 1)
-    inner, outer = inner / lines.sums[np.uintp(h)], outer / lines.sums[np.uintp(h + 1)]
-    return 1.0 if whole else 1 / ((h + 1 - span) * inner + (span - h) * outer)
-
-
-@inline_loop
 def _draft(lines: Any, first: Index4, waiting: int, drafts: np.ndarray) -> Any:
     """Draft the next kernel, for those of a vector's `waiting` lanes that share a direction.
 
@@ -148,21 +44,21 @@ def _draft(lines: Any, first: Index4, waiting: int, drafts: np.ndarray) -> Any:
     while lane < width:
         point, span = (t, z, y, start + lane), 0.0
         if waiting >> lane & 1:
-            at = _index(lines.weights, point)
+            at = index_in(lines.weights, point)
             weight = lines.weights[at]
             # The first lane that has a line sets the direction, and lanes without one join in.
             code = lines.codes[at] if weight > 0 and not code else code
             if weight <= 0 or code == lines.codes[at]:
                 waiting ^= 1 << lane
-                if lines.present[_index(lines.present, point)]:
-                    h = _span(weight, moments, h)
+                if lines.present[index_in(lines.present, point)]:
+                    h = find_span(weight, moments, h)
                     least, most = moments[np.uintp(h)], moments[np.uintp(h + 1)]
                     span = h + (weight - least) / (most - least)
                     widest = max(widest, h * (weight > 0))
         drafts[np.uintp(lane)], drafts[np.uintp(width + lane)] = span, 1.0
         lane = opaque(lane + 1)
 
-    direction, reach, cut, lane = _direction(code), 0, False, 0
+    direction, reach, cut, lane = unpack_code(code), 0, False, 0
     clear = lines.present.size == 1
     for axis in range(4):
         far = widest * abs(direction[axis])
@@ -174,8 +70,8 @@ def _draft(lines: Any, first: Index4, waiting: int, drafts: np.ndarray) -> Any:
         point, span = (t, z, y, start + lane), drafts[np.uintp(lane)]
         if span > 1:
             # A span that was rounded up to a whole number has nothing in its last tap.
-            taps = _taps(point, direction, lines.shape, min(int(span), widest))
-            gain = drafts[np.uintp(width + lane)] = _gain(lines, point, direction, taps, span)
+            taps = taps_within(point, direction, lines.shape, min(int(span), widest))
+            gain = drafts[np.uintp(width + lane)] = cut_gain(lines, point, direction, taps, span)
             reach, cut = max(reach, -taps[0], taps[1]), cut or gain != 1
         lane = opaque(lane + 1)
     return code, reach, cut, waiting
@@ -209,7 +105,7 @@ def _append(tables: Any, place: Any, line: Any, flags: int, count: int, joins: b
     """Add the drafted kernel for `count` vectors: to the last run if it `joins` and is alike."""
     (t, z, row, x), (code, reach), vectors = place, line, 2 if flags & CUT else 1
     stride = vectors if _keep_draft(tables, vectors) else 0
-    step = _direction(code if reach else 0)
+    step = unpack_code(code if reach else 0)
     line_step = step[0] * tables.lines_per_t + step[1]
     run = tables.runs[np.uintp(max(tables.used[0] - 1, 0))]
     idle = max((run.reach - reach) * count, (reach - run.reach) * run.count) + tables.used[2]
@@ -256,7 +152,7 @@ def tabulate(
                         waiting, flags, count = (1 << stop) - (1 << lane), 0, 1
                         whole = stop - lane == width
                         while lane < stop and lines.wanted.size > 1:
-                            wanted = lines.wanted[_index(lines.wanted, (t, z, y, x + lane))]
+                            wanted = lines.wanted[index_in(lines.wanted, (t, z, y, x + lane))]
                             waiting, lane = waiting - ((not wanted) << lane), opaque(lane + 1)
                         while waiting:
                             code, reach, cut, waiting = _draft(
@@ -264,7 +160,7 @@ def tabulate(
                             )
                             if uniform and whole:
                                 # Clear of the edges, every vector of the row has this kernel.
-                                margin = int(tables.drafts[0]) * abs(_direction(code)[3])
+                                margin = int(tables.drafts[0]) * abs(unpack_code(code)[3])
                                 end = min(right, lines.shape[3] - margin)
                                 count = max((end - x) // width, 1) if x >= margin else 1
                             place, joins = (t, z, y - top, x), tables.used[0] > earlier
@@ -289,14 +185,14 @@ def mark_sources(lines: Any, reach: Index4, marks: np.ndarray) -> None:
         for side in (range(first), range(max(first, last), lines.shape[3])):
             for x in side:
                 point = t, z, y, x
-                weight = lines.weights[_index(lines.weights, point)]
+                weight = lines.weights[index_in(lines.weights, point)]
                 if weight > 0 and lines.wanted[t, z, y, x]:
-                    span = _span(weight, lines.moments, span)
-                    step = _direction(lines.codes[_index(lines.weights, point)])
-                    i, stop = _taps(point, step, lines.shape, span)
+                    span = find_span(weight, lines.moments, span)
+                    step = unpack_code(lines.codes[index_in(lines.weights, point)])
+                    i, stop = taps_within(point, step, lines.shape, span)
                     while i <= stop:
                         there = t + i * step[0], z + i * step[1], y + i * step[2], x + i * step[3]
-                        marks[_index(marks, there)], i = True, opaque(i + 1)
+                        marks[index_in(marks, there)], i = True, opaque(i + 1)
 
 
 @inline_loop

@@ -5,7 +5,7 @@ import pytest
 
 import hpccov as hc
 from drivers.swirls import swirl
-from hpccov.covariance.static import responses
+from hpccov.covariance.static import probing
 from hpccov.covariance.static.combs import LatticeCombs
 from tests.support import on_ranks, shared_file
 
@@ -56,15 +56,16 @@ def turning():
 
 @pytest.mark.filterwarnings("ignore:the tensors turn")
 @pytest.mark.parametrize("case", [colorado, nam_winds, one_wide_spot, turning])
-def test_tolerance_bounds_the_largest_error_and_the_rms_is_reported(case):
+def test_tolerance_bounds_the_largest_error_and_the_rms_is_reported(case, monkeypatch):
     grid, aspect = case()
-    loose, tight = (
-        hc.Covariance(grid, hc.Gaussian(aspect=aspect), tolerance=t) for t in (0.1, 0.01)
-    )
-    variances = exact_variances(loose)
-    # The two differ in their normalization alone.
-    ratio = (tight.sample(1) / loose.sample(1))[0] ** 2
-    for B, error in ((loose, variances - 1), (tight, variances * ratio - 1)):
+    shape, tolerances = hc.Gaussian(aspect=aspect), (0.1, 0.01)
+    by_rows = [hc.Covariance(grid, shape, tolerance=t) for t in tolerances]
+    monkeypatch.setattr(probing, "can_follow", lambda *_: False)
+    by_probes = [hc.Covariance(grid, shape, tolerance=t) for t in tolerances]
+    variances = exact_variances(loose := by_probes[0])
+    for B in by_rows + by_probes:
+        # They differ in their normalization alone.
+        error = variances * (B.sample(1) / loose.sample(1))[0] ** 2 - 1
         assert np.abs(error).max() < B.tolerance
         rms = np.sqrt(np.mean(error**2))
         assert B.summary()["variance_rms_error"] == pytest.approx(rms, rel=0.5, abs=1e-5)
@@ -73,6 +74,7 @@ def test_tolerance_bounds_the_largest_error_and_the_rms_is_reported(case):
 
 def sample_loosely(comm, folder):
     grid = hc.Grid((6, 40, 47), periodic=(False, False, True), comm=comm)
+    probing.can_follow = lambda *_: False
     B = hc.Covariance(grid, hc.Gaussian(aspect=swirl(grid.local_slices)), tolerance=0.1)
     B.save(folder / "loose.h5")
     assert hc.Covariance.load(folder / "loose.h5", comm).summary()["variance_rms_error"] > 1e-3
@@ -102,18 +104,3 @@ def test_teeth_lie_nearly_as_far_apart_as_discs_can_also_across_a_seam(periodic,
         )
     hexagonal = np.sqrt(2 * combs.count / np.sqrt(3))
     assert nearest > (0.9 if periodic is False else 0.55) * hexagonal
-
-
-def sample_with_single_probes(comm):
-    responses._SINGLE_POINTS, grid = 0, hc.Grid((6, 40, 47), comm=comm)
-    shape = hc.Gaussian(aspect=swirl(grid.local_slices))
-    single = hc.Covariance(grid, shape).sample(1)
-    responses._SINGLE_POINTS = np.inf
-    return grid.gather(np.stack([single, hc.Covariance(grid, shape).sample(1)]))
-
-
-@pytest.mark.slow
-def test_probes_in_float32_round_alike_on_any_rank_count():
-    (single, double), (split, _) = on_ranks((1, 3), sample_with_single_probes).values()
-    np.testing.assert_allclose(split, single, rtol=0, atol=1e-12)
-    assert 1e-9 < np.abs(single / double - 1).max() < 1e-5
