@@ -1,9 +1,10 @@
 """Packs in which several fields lie side by side: the first point of each, then the second, ...
 
-A pack of n vectors holds n fields at as many points as a vector has lanes. n is a power of two.
+A pack of n vectors holds n fields at as many points as a vector has lanes.
 """
 
 from collections.abc import Sequence
+from math import gcd
 from typing import Any
 
 from llvmlite import ir
@@ -120,10 +121,15 @@ def _take(builder: Any, vectors: list[Any], places: Sequence[int]) -> list[Any]:
     return results
 
 
+def _side(fields: int, lanes: int) -> int:
+    """Return the side of the largest squares that tile so many vectors."""
+    return gcd(fields, lanes)
+
+
 def _transposed_squares(builder: Any, vectors: list[Any]) -> list[Any]:
     """Transpose each of the largest squares of numbers, by swapping ever larger blocks."""
     width, vectors, size = vectors[0].type.count, list(vectors), 1
-    while size < min(width, len(vectors)):
+    while size < _side(len(vectors), width):
         low = [width + lane - size if lane & size else lane for lane in range(width)]
         masks = _mask(low), _mask([lane + size for lane in low])
         for n in range(len(vectors)):
@@ -136,7 +142,7 @@ def _transposed_squares(builder: Any, vectors: list[Any]) -> list[Any]:
 
 def _places_in_squares(pack: Pack) -> list[int]:
     """Return where `_transposed_squares` leaves each field of each point."""
-    side = min(pack.count, pack.lanes)
+    side = _side(pack.count, pack.lanes)
     return [
         (field - field % side + point % side) * pack.lanes + point - point % side + field % side
         for point in range(pack.lanes)

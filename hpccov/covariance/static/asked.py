@@ -61,19 +61,25 @@ def _find_ratio(one: Compact, other: Compact) -> float | None:
 
 
 def asked_correlation(
-    grid: Grid, asked: Sequence[AskedGaussian], point: Point, positions: Positions | None = None
+    grid: Grid,
+    asked: Sequence[AskedGaussian],
+    point: Point,
+    positions: Positions | None = None,
+    levels: tuple[slice, ...] = (),
 ) -> np.ndarray:
-    """Return this rank's block of the correlation with one point. Collective.
+    """Return this rank's block of the correlation with one point, or some `levels`. Collective.
 
     With `positions`, horizontal distances are those between them.
 
     Where tensors differ it is Paciorek and Schervish's Gaussian: that of the two points' mean
     tensor, times |A|^¼ |B|^¼ / |(A + B)/2|^½.
     """
-    total, usual = (
-        np.zeros(grid.local_shape),
-        _measure_offsets(grid, point, grid.ndim - 2 * bool(positions)),
-    )
+
+    def on_levels(field: np.ndarray, *own: int) -> np.ndarray:
+        return np.broadcast_to(field, grid.local_shape + own)[levels]
+
+    total = np.zeros(on_levels(np.zeros(())).shape)
+    usual = _measure_offsets(grid, point, grid.ndim - 2 * bool(positions))
     steps = np.array([value_at(grid, step, point) for step in grid.spacing])
     for part in asked:
         offsets, aspect = list(usual), part.factor * part.aspect.values
@@ -89,10 +95,14 @@ def asked_correlation(
             # With no length along them, correlation keeps to the levels, whatever their heights.
             if not value_at(grid, aspect[..., axis, axis], point):
                 offsets[axis] = (np.ogrid[grid.local_slices][axis] - point[axis]) * step
-        near, gaussian, squared = _gaussian_between(grid, aspect, offsets, steps, point)
+        axes = range(grid.ndim)
+        centre = np.array([[value_at(grid, aspect[..., a, b], point) for b in axes] for a in axes])
+        near, gaussian, squared = _gaussian_between(
+            on_levels(aspect, *centre.shape), centre, list(map(on_levels, offsets)), steps
+        )
 
         def at_near(field: np.ndarray, near: np.ndarray = near) -> np.ndarray:
-            return np.broadcast_to(field, grid.local_shape)[near]
+            return on_levels(field)[near]
 
         weight = part.weight.values
         gaussian *= np.sqrt(at_near(weight) * value_at(grid, weight, point))
@@ -110,21 +120,14 @@ def asked_correlation(
 
 
 def _gaussian_between(
-    grid: Grid, aspect: np.ndarray, offsets: list[np.ndarray], steps: np.ndarray, point: Point
+    aspect: np.ndarray, own: np.ndarray, offsets: list[np.ndarray], steps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the points near enough to matter, and there the Gaussian and its squared radius."""
-    d, block = grid.ndim, grid.local_shape
-    own = np.reshape(
-        [value_at(grid, aspect[..., a, b], point) for a in range(d) for b in range(d)], (d, d)
-    )
-    near = np.ones(block, bool)
+    near = np.ones(aspect.shape[:-2], bool)
     for axis, offset in enumerate(offsets):
         near &= offset**2 <= _FAR * (aspect[..., axis, axis] + own[axis, axis]) / 2
-    others, own = (
-        _regularize(tensor / np.outer(steps, steps))
-        for tensor in (np.broadcast_to(aspect, (*block, d, d))[near], own)
-    )
-    apart = np.stack([np.broadcast_to(offset, block)[near] for offset in offsets], axis=-1) / steps
+    others, own = (_regularize(tensor / np.outer(steps, steps)) for tensor in (aspect[near], own))
+    apart = np.stack([offset[near] for offset in offsets], axis=-1) / steps
     mean = (others + own) / 2
     squared = np.sum(apart * np.linalg.solve(mean, apart[..., None])[..., 0], axis=-1)
     sizes = [np.linalg.slogdet(tensor)[1] for tensor in (others, own, mean)]

@@ -12,6 +12,7 @@ from hpccov.covariance.static.asked import AskedGaussian, Point, asked_correlati
 from hpccov.covariance.static.roughness import measure_roughness
 from hpccov.covariance.static.setup import Setup
 from hpccov.errors import warn
+from hpccov.filters.multigrid.separable_field import reciprocal
 from hpccov.grid.coefficients import Compact, allreduce_any, allreduce_max
 from hpccov.grid.gradient import gradient
 from hpccov.grid.grid import Grid
@@ -60,12 +61,14 @@ def measure_correlations(
     """Yield the correlation with each of the points that has any variance. Collective."""
     grid, std = covariance.grid, live_std(covariance)
     points = [point for point in points if value_at(grid, std, point)]
-    size = batch_size(8 * prod(grid.shape), grid.comm)
+    size, inverse = batch_size(8 * prod(grid.shape), grid.comm), reciprocal(std)
     for start in range(0, len(points), size):
         some = points[start : start + size]
         responses = covariance._forward(make_impulses(grid, some, covariance.dtype))
         for point, response in zip(some, responses, strict=True):
-            yield point, response / np.where(std > 0, std, np.inf) / value_at(grid, std, point)
+            response *= inverse
+            response /= value_at(grid, std, point)
+            yield point, response
 
 
 def live_std(covariance: CovarianceOperator) -> np.ndarray:
@@ -75,13 +78,16 @@ def live_std(covariance: CovarianceOperator) -> np.ndarray:
 
 
 def compare_column(
-    setup: Setup, live: np.ndarray, point: Point, found: np.ndarray
+    setup: Setup, live: np.ndarray, point: Point, found: np.ndarray, own_level: bool = False
 ) -> Column | None:
     """Return a column beside the formula's, or None where no formula holds. Collective."""
-    wanted = asked_correlation(setup.recipe.grid, setup.asked, point, setup.recipe.positions)
+    levels = tuple(slice(n, n + 1) for n in point[:-2] if own_level)
+    wanted = asked_correlation(
+        setup.recipe.grid, setup.asked, point, setup.recipe.positions, levels
+    )
     if not setup.recipe.positions and _escapes_formula(setup, wanted, point):
         return None
-    wanted *= live
+    found, wanted = found[levels], wanted * live[levels]
     error = allreduce_max(setup.recipe.grid, [abs(found - wanted).max(initial=0)])[0]
     return Column(point, found, wanted, float(error))
 
@@ -160,12 +166,19 @@ def _narrows(grid: Grid) -> bool:
     return regional and Compact.of(grid, grid.spacing[-1]).varies[-2]
 
 
+def _errs_within_levels(setup: Setup) -> bool:
+    """Whether all levels have the same horizontal tensors, so that a point's own errs the most."""
+    grid, aspects = setup.recipe.grid, [part.aspect for part in setup.asked]
+    tilted = allreduce_any(grid, [any(own.values[..., :-2, -2:].any() for own in aspects)])[0]
+    return not (tilted or any(grid.periodic[:-2]) or any(any(own.varies[:-2]) for own in aspects))
+
+
 def _find_flaw(
     covariance: CovarianceOperator, setup: Setup, live: np.ndarray, points: list[Point]
 ) -> Column | None:
     """Return the worst of some columns, if it is worth a warning."""
-    found = measure_correlations(covariance, points)
-    columns = (column for pair in found if (column := compare_column(setup, live, *pair)))
+    found, flat = measure_correlations(covariance, points), _errs_within_levels(setup)
+    columns = (column for pair in found if (column := compare_column(setup, live, *pair, flat)))
     worst = max(columns, key=lambda column: round(column.error, 6), default=None)
     lobed = any(part.helmholtz is not None for part in setup.asked)
     return worst if worst and worst.error > _WARNED * (1 + lobed) else None
