@@ -111,6 +111,16 @@ def test_levels_count_by_their_thickness():
     assert np.allclose(found[:, 1, 2], weights @ profile / weights.sum(axis=1), atol=0.01)
 
 
+def test_dates_give_a_time_length_its_unit():
+    hours, series = np.array([0, 6, 12, 24, 48]), np.array([2.0, 7, 1, 8, 2])
+    weights = np.exp(-(((hours[:, None] - hours) / 12) ** 2) / 2) * np.gradient(hours)
+    steps = (hours * np.timedelta64(1, "h")).astype("m8[ns]")
+    for time in (steps, np.datetime64("2020-01-01", "ns") + steps):
+        array = xr.DataArray(series, {"time": time}).expand_dims(lat=[1.0, 2], lon=[1.0, 2])
+        found = hc.filter_xarray(array, "100km", time_length="12h")
+        assert np.allclose(found[0, 0], weights @ series / weights.sum(axis=1), atol=0.01)
+
+
 def test_a_model_gives_its_correlation_and_not_its_variance():
     Path("m.toml").write_text('std = "size"\n[[shape]]\nlength = "200km"\n')
     hc.build_model("m.toml", "m.h5", like="in.nc", var="size")

@@ -28,11 +28,15 @@ def source_from_arrays(
     for key, (dims, values, described) in arrays.items():
         dtype = values.dtype if isinstance(values.dtype, np.dtype) else np.dtype(object)
         if dtype.kind in "mM":
-            described, dtype = {**described, "axis": "T"}, np.dtype(np.int64)
+            units = "seconds" + " since 1970-01-01" * (dtype.kind == "M")
+            described, dtype = {**described, "axis": "T", "units": units}, np.dtype(np.float64)
         variables[key] = Variable(key, tuple(map(str, dims)), values.shape, dtype, dict(described))
 
     def read(key: str, box: Hyperslab) -> np.ndarray:
+        values = np.asarray(arrays[key][1][box])
+        if values.dtype.kind in "mM":
+            values = np.asarray((values - np.zeros((), values.dtype)) / np.timedelta64(1, "s"))
         # A copy, since decoding overwrites what it is given.
-        return np.asarray(arrays[key][1][box]).astype(variables[key].dtype, order="C")
+        return values.astype(variables[key].dtype, order="C")
 
     return Source(name, comm, variables, dict(attrs or {}), read)
