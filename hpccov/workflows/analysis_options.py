@@ -16,6 +16,7 @@ from hpccov.analysis.variational.minimize import ITERATIONS, TOLERANCE
 from hpccov.errors import InputError, one_of, whole_number
 from hpccov.io.fields.axes import GridKeywords
 from hpccov.io.observations.options import KEYWORDS, as_text, refuse_unknown
+from hpccov.models.schema import METHODS as FILTERS
 
 LAID_GRID = ("resolution", "extent", "vertical_resolution")
 FILE_GRID = ("var", "select", "grid_level_unit", *GridKeywords.__annotations__)
@@ -68,6 +69,13 @@ def _read(name: str, value: Any, kind: Any) -> Any:
         raise InputError(f"{name} takes {wanted}, not {value!r}") from None
 
 
+def read_positive(name: str, value: Any) -> float:
+    """Return a keyword's positive number, which may be given as text."""
+    if not 0 < (number := _read(name, value, float)) < np.inf:
+        raise InputError(f"{name} must be positive and finite, not {number}")
+    return number
+
+
 @dataclass(frozen=True)
 class GridOptions(Options):
     """The output grid: laid over the data, or like a file's."""
@@ -113,10 +121,13 @@ class WeightedOptions(AnalysisOptions):
     max_gain: float | None = None
     frequency_set: str | None = None
     iterations: int | None = None
+    mean_profile: bool = False
 
     def __post_init__(self) -> None:
         if self.gamma != 1 and self.passes == 1:
             raise InputError("`gamma` narrows the passes after the first: give `passes` 2 or more")
+        if self.mean_profile and self.vertical_length is None:
+            raise InputError("`mean_profile` needs levels: give `vertical_length`")
         if self.error_maps is None or not np.isfinite(self.wave_direction or 0):
             self.refuse(["wave_direction"], "is a bearing in degrees, and goes with `error_maps`")
 
@@ -125,12 +136,21 @@ class WeightedOptions(AnalysisOptions):
 class VariationalOptions(AnalysisOptions):
     """The variational analysis."""
 
+    wind: str | None = None
+    wind_polar: str | None = None
+    balance: str | None = None
+    station_height: str | None = None
+    terrain: str | None = None
+    mask: str | None = None
     background: str | None = None
     background_unit: str | None = None
     wind_frame: str | None = None
     background_wind_frame: str | None = None
     model: str | None = None
-    std: float | None = None
+    std: Any = None
+    filter: str | None = None
+    order: int | None = None
+    inflate: Any = None
     ensemble: Any = None
     localization: Any = None
     vertical_localization: Any = None
@@ -141,6 +161,8 @@ class VariationalOptions(AnalysisOptions):
     convergence: float = TOLERANCE
     departures: str | None = None
     picture: str | None = None
+    analysis_error: bool = False
+    save_model: str | None = None
 
     def __post_init__(self) -> None:
         whole_number("`iterations`", self.iterations, 1)
@@ -148,15 +170,42 @@ class VariationalOptions(AnalysisOptions):
             raise InputError(f"`convergence` must be between 0 and 1, not {self.convergence}")
         if not self.threshold >= 1:
             raise InputError(f"`gross_error` must be 1 or more, or 'none', not {self.gross_error}")
-        if self.std is not None and not 0 < self.std < np.inf:
-            raise InputError(f"`std` must be positive and finite, not {self.std}")
+        self.inflation  # noqa: B018  (Reading it checks it.)
+        if self.filter is not None:
+            one_of("`filter`", self.filter, FILTERS)
+        if self.order is not None:
+            whole_number("`order`", self.order, 1, 6)
+        windy = self.wind or self.wind_polar
+        if self.balance is not None:
+            one_of("`balance`", self.balance, ("geostrophic",))
+            if not windy:
+                raise InputError("`balance` goes with `wind` or `wind_polar`")
+            self.refuse(["model"], "has its own balance: give it or `balance`, not both")
+            self.refuse(["station_height"], "is for the ground, and cannot go with `balance`")
+        if not self.station_height:
+            self.refuse(["terrain"], "goes with `station_height`")
         frames = ["wind_frame", "background_wind_frame"]
         for name, frame in self.given(frames).items():
             one_of(f"`{name}`", frame, ("earth", "grid"))
         if not self.background:
-            self.refuse(["background_unit", *frames], "goes with `background`")
+            self.refuse(["background_unit"], "goes with `background`")
+        if not (self.background or self.ensemble):
+            self.refuse(frames[bool(windy) :], "goes with `background`")
         if self.background and self.like:
             raise InputError("give `background` or `like`, not both: the background has the grid")
+
+    @property
+    def inflation(self) -> float | None:
+        """The factor on B, or None if it is to be fitted."""
+        if self.inflate is None:
+            return 1.0
+        return None if self.inflate == "fit" else read_positive("`inflate`", self.inflate)
+
+    @property
+    def filters(self) -> dict[str, Any]:
+        """The choice of filter, by the keywords of a covariance."""
+        named = {"method": self.filter, "order": self.order}
+        return {key: value for key, value in named.items() if value is not None}
 
     @property
     def threshold(self) -> float:

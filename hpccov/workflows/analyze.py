@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from hpccov.errors import InputError, one_of, whole_number
 from hpccov.io.observations.opening import load_observations
+from hpccov.io.observations.quantities import load_quantities
 from hpccov.parallel.atomic_output import PathLike
 from hpccov.parallel.failure import communicator, together
 from hpccov.workflows.analysis_options import ANY_GRID, VariationalOptions, WeightedOptions
@@ -58,21 +59,39 @@ def analyze(
         and the unit of its levels, in place of its own.
     passes, gamma
         Weighted methods: successive corrections, each with `gamma` times the L² of the last.
+    mean_profile
+        In 3-D, average only the departures from the mean of each level.
     radius, min_neighbors
         How far a target looks, a length, and how many observations it needs there.
     error_maps, wave_direction
         Also map the error in a wave of this length, along this bearing in degrees (90).
     response, neighbors, ridge, max_gain, frequency_set
         The response filter's aim, as {wavelength: amplitude}, and the options of `ResponseFilter`.
+    wind, wind_polar, balance
+        Variational: the columns of a wind, ("u", "v") or its direction and speed; and
+        "geostrophic" to couple it with the `value` that is a height or a geopotential. `value` may
+        list several. Then `unit`, `error`, `error_variance`, `std`, `background_unit` and `var`
+        take an item for each, or a mapping such as {"z": 10, "wind": 2}.
+    station_height, terrain
+        The column of the stations' heights, which brings a fitted lapse rate and correlations that
+        fall with the difference in height; and the grid's heights, as "FILE:VAR".
+    mask
+        A field that is 0 where there is to be no analysis, as "FILE:VAR".
     background, background_unit
-        Variational: the file of the first guess and its grid, and its unit in place of the file's.
-        The analysis is in that unit. By default the first guess is the observations' mean.
+        The file of the first guess and its grid, and its unit in place of the file's. The analysis
+        is in that unit. By default the first guess is the observations' mean on each level.
     wind_frame, background_wind_frame
         "earth" or "grid": what a component of the wind is relative to, in the observations and
         in the background, where the files leave it open.
     model, std
         B as a TOML or saved model, and its standard deviation in the values' unit. What is not
         given is fitted to the observations, as their `error` is.
+    filter, order
+        B's filter, "line", "stretched", "radial" or "diffusion", and its order from 1 to 6.
+    inflate
+        A factor on B, which is a variance, or "fit".
+    analysis_error, save_model
+        Also map the standard deviation of the analysis's error; and save the fitted B in this file.
     ensemble, localization, vertical_localization, ensemble_weight, member_axis
         The files of an ensemble to add to B; its localization, a length or a model; its share of
         B, from 0 to 1; and the dimension of its members.
@@ -123,6 +142,7 @@ def cross_validate(
 
     Returns "rmse", "bias" and "mae" of predicted less observed, in the analysis's unit, the counts
     of sites "scored" and "unscored", and "folds". All that is fitted is fitted again in each fold.
+    A wind has "wind_rmse", that of the vector. Of several variables, "variables" has each one's.
 
     Parameters
     ----------
@@ -132,6 +152,7 @@ def cross_validate(
         Into how many groups the sites are dealt, each of which is left out in turn.
     """
     idle = ["cross_validate", "error_maps", "wave_direction", "departures", "picture"]
+    idle += ["analysis_error", "save_model"]
     idle += [] if _name_method(method) == "variational" else list(ANY_GRID)
     with _open_analysis(None, observations, method, comm, keywords, idle) as work:
         return work.score(whole_number("`folds`", folds, 2))
@@ -142,10 +163,7 @@ def _analyze_to(
 ) -> GriddedAnalysis:
     with _open_analysis(output, observations, method, comm, keywords) as work:
         result = work.analyze()
-    summary = {"method": work.method} | work.found.summary()
-    summary |= {"unit": work.found.units} if work.found.units else {}
-    if without_level := work.space.without_level:
-        summary["without_level"] = without_level
+    summary = {"method": work.method} | work.describe_reading()
     for key, said in result.summary.items():
         if key == "folds":
             summary["scores"] = "cross-validated: rmse, bias and mae are at the sites left out"
@@ -174,7 +192,13 @@ def _open_analysis(
     # A file may turn out to give the analysis levels.
     levels = bool(options.given(["vertical_length", "model", "background", "ensemble"]))
     needs = {"needs_errors": variational, "uses_levels": levels}
-    found = load_observations(observations, keywords, comm, **needs)
+    found: Any
+    if isinstance(options, VariationalOptions):
+        found = load_quantities(
+            observations, keywords, comm, options.wind, options.wind_polar, **needs
+        )
+    else:
+        found = load_observations(observations, keywords, comm, **needs)
     with ExitStack() as stack:
         yield family(method, found, options, output, comm, stack)
 

@@ -46,7 +46,7 @@ def open_targets(
     refuse_idle_selection(options, field)
     if not in_cells:
         refuse_idle_metric(options, field, space)
-    return CommonTerms(found, field, options, space.has_levels).output
+    return CommonTerms([found], field, options, space.has_levels).output
 
 
 def hints_of(options: GridOptions) -> Hints:

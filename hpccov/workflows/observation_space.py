@@ -97,6 +97,11 @@ class ObservationSpace:
     def horizontal(self) -> np.ndarray:
         return self.points[:, self.has_levels :]
 
+    def describe_reading(self, found: Observations) -> dict[str, Any]:
+        """Return the account of the rows from which this space was made."""
+        more = {"unit": found.units, "without_level": self.without_level}
+        return found.summary() | {key: said for key, said in more.items() if said}
+
     def spacing(self, chosen: np.ndarray | slice = slice(None)) -> float:
         """Return the spacing of the `chosen` stations, from which the defaults come."""
         try:
@@ -179,7 +184,8 @@ def _refuse_wrapping_angles(found: Observations) -> None:
         if np.ptp(degrees) > 180 and (is_direction(found) or abs(degrees).max() <= 360):
             raise InputError(
                 f"{found.name} holds directions, whose mean is wrong where they pass north: "
-                'analyse eastward and northward components, or give `unit="1"` for plain numbers'
+                "analyse eastward and northward components, as `wind_polar` does, or give "
+                '`unit="1"` for plain numbers'
             )
 
 

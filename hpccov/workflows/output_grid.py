@@ -4,24 +4,31 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from dataclasses import field as default
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from hpccov.analysis.variational.likelihood import FittedGaussians
+from hpccov.analysis.variational.statistics import FittedGaussians
 from hpccov.errors import warn
+from hpccov.grid.gradient import gradient
 from hpccov.grid.grid import Grid
+from hpccov.grid.positions import Positions
 from hpccov.io.fields.field import Field
 from hpccov.io.fields.meshes.faces import name_output
 from hpccov.io.formats import netcdf_writer as netcdf
+from hpccov.io.formats.in_memory import source_from_arrays
 from hpccov.io.formats.variable import Variable
 from hpccov.mesh.mesh import Mesh
 from hpccov.parallel.atomic_output import PathLike
 from hpccov.workflows.common_terms.ledger import Ledger
+from hpccov.workflows.observation_space import ObservationSpace
 
 Layers = Mapping[str, tuple[np.ndarray, str, str]]
 """For each variable's name: this rank's block, its description, and its unit or ""."""
+# Of the data's range, on either side.
+_MOST_OVERSHOOT = 0.3
 
 
 @dataclass
@@ -30,8 +37,7 @@ class OutputGrid:
 
     `cell` is the usual horizontal spacing in the space's unit. A grid from a file has its `field`,
     and one laid over the data its whole `axes`, with their attributes. `ledger` tells how a file's
-    terms were met, `in_depth` whether its levels lie below a surface, and `units` are those that a
-    background or a model has given to the values.
+    terms were met, and `in_depth` whether its levels lie below a surface.
     """
 
     grid: Grid
@@ -39,9 +45,8 @@ class OutputGrid:
     cell: float
     field: Field | None = None
     axes: dict[str, tuple[np.ndarray, dict[str, Any]]] | None = None
-    ledger: Ledger | None = None
+    ledger: Ledger = default(default_factory=Ledger)
     in_depth: bool = False
-    units: str | None = None
 
     def describe_output(self, path: PathLike | None) -> dict[str, str]:
         """Return for the summary the name of an output, if that stands for six tiles."""
@@ -50,11 +55,40 @@ class OutputGrid:
 
     def describe_terms(self) -> dict[str, Any]:
         """Return what was converted, assumed and selected, for the summary."""
-        return self.ledger.summary() if self.ledger else {}
+        return self.ledger.summary()
 
     def targets(self) -> np.ndarray:
         """Return the local block's positions, (*local_shape, d); NaN where a file gives none."""
         return np.stack([np.broadcast_to(c, self.grid.local_shape) for c in self.coordinates], -1)
+
+    def as_field(self) -> Field:
+        """Return the file's variable, or a blank one on a grid that was laid. Collective."""
+        if self.field or not self.axes:
+            assert self.field is not None
+            return self.field
+        arrays: Any = {name: ((name,), *axis) for name, axis in self.axes.items()}
+        arrays["analysis"] = tuple(self.axes), np.broadcast_to(0.0, self.grid.shape), {}
+        source = source_from_arrays("the analysis's grid", arrays, self.grid.comm)
+        return Field(source, "analysis", None, "zyx"[-max(self.grid.ndim, 2) :])
+
+    def measured_in(self, space: ObservationSpace) -> Grid:
+        """Return the grid with its spacing in the units of the positions. Collective."""
+        grid, steps = self.grid, list(self.grid.spacing)
+        levels = self.coordinates[0] if grid.ndim > 2 else None
+        if grid.stands_for_mesh:
+            grid = grid.with_levels(levels)
+            if not space.geographic:
+                north, east = self.coordinates[-2:]
+                grid.positions = Positions(north, east, 0.0)
+            return grid
+        for axis, coordinate in enumerate(self.coordinates):
+            if grid.ndim - 2 <= axis < grid.ndim - 2 * space.geographic:
+                slopes = gradient(grid.with_spacing(1.0), coordinate)[..., axis]
+                # Rounding must not make an even axis uneven, which is slower.
+                steps[axis] = np.exp(np.log(np.where(slopes == 0, 1, abs(slopes))).round(11))
+        if self.field and self.field.plane.has_planar_sheets:
+            steps[-2:] = (step / (space.unit_metres or 1) for step in grid.spacing[-2:])
+        return grid.with_spacing(steps).with_levels(levels)
 
     def name_for(self, wanted: str) -> str:
         """Return a netCDF name like `wanted` that no axis of the output has."""
@@ -91,14 +125,15 @@ class OutputGrid:
         attrs: Mapping[str, Any],
         inputs: Iterable[PathLike],
         compress: bool = False,
-        shared: Mapping[str, Any] | None = None,
+        more: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
-        """Write CF netCDF, with the grid's coordinates and each layer's `shared` attributes.
+        """Write CF netCDF, with the grid's coordinates and `more` attributes of some layers.
 
         Collective.
         """
         described = {
-            name: {"long_name": meaning, **(shared or {})} | ({"units": units} if units else {})
+            name: {"long_name": meaning, **(more or {}).get(name, {})}
+            | ({"units": units} if units else {})
             for name, (_, meaning, units) in layers.items()
         }
         if self.field:
@@ -123,6 +158,18 @@ class OutputGrid:
                 writer.write(name, grid.local_slices, block)
 
 
+def warn_of_overshoot(name: str, covered: Mapping[str, Any], low: float, high: float) -> None:
+    """Warn if an analysis with this `coverage` goes far beyond the range that its data have."""
+    margin = _MOST_OVERSHOOT * (high - low) + 1e-6 * max(abs(low), abs(high))
+    least, most = covered.get("min", low), covered.get("max", high)
+    if max(low - least, most - high) > margin:
+        warn(
+            f"the analysis of {name} reaches {least if low - least > most - high else most:.4g}, "
+            f"far beyond the data's range of {low:.4g} to {high:.4g}. It extrapolates where there "
+            "are no observations, or fits them too closely: do not trust it there"
+        )
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class GriddedAnalysis:
     """The result of `analyze`. `grid.gather(values)` gives the whole field.
@@ -136,17 +183,21 @@ class GriddedAnalysis:
         the observations' unit, then latitude and longitude in degrees, or y and x.
     fields
         This rank's block of each variable that a file would hold: the analysis, and "increment"
-        or "amplitude_error" and "phase_error".
+        or "amplitude_error" and "phase_error". Of several variables, such as z, the increments
+        are called "z_increment".
     summary
         What `analyze_file` returns, the same on every rank.
     departures
         Of a variational analysis, columns with a cell for each observation, on every rank: its
         "row" in the source, "background", "analysis", "background_departure",
         "analysis_departure", "assumed_error", and "status", which marks each "gross_error".
-        If the values were converted, "observed" has them in the analysis's unit.
+        If the values were converted, "observed" has them in the analysis's unit. Of several
+        variables the names start with theirs, as in "z_status", and a cell is NaN or empty where
+        its row has no such observation.
     fitted
         Of a variational analysis that fitted its covariance, the Gaussians' `variances` and
         `lengths` (in metres, or the unit of planar positions), and the observations' `error`.
+        Of several variables, a mapping of each name to those.
     """
 
     grid: Grid
@@ -154,7 +205,7 @@ class GriddedAnalysis:
     fields: dict[str, np.ndarray]
     summary: dict[str, Any]
     departures: dict[str, np.ndarray] | None = None
-    fitted: FittedGaussians | None = None
+    fitted: FittedGaussians | dict[str, FittedGaussians] | None = None
 
     @property
     def values(self) -> np.ndarray:

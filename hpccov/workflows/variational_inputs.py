@@ -1,4 +1,4 @@
-"""What a variational analysis starts from: its grid, background and any given covariance."""
+"""What a variational analysis starts from: its variables, grid, ground and any background."""
 
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -8,238 +8,225 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from hpccov.analysis.variational.likelihood import KnownStatistics
-from hpccov.analysis.variational.problem import GaussianModel
-from hpccov.covariance.ensemble.localized import EnsembleCovariance
-from hpccov.covariance.static.covariance import Covariance
-from hpccov.errors import InputError
-from hpccov.grid.gradient import gradient
-from hpccov.grid.grid import Grid
-from hpccov.grid.positions import Positions
+from hpccov.analysis.variational.observing import Region, Reports
+from hpccov.errors import InputError, warn
 from hpccov.io.fields.axes import Axes
 from hpccov.io.fields.field import Field
 from hpccov.io.fields.opening import open_input
 from hpccov.io.fields.selection import parse_selection
-from hpccov.io.formats.in_memory import source_from_arrays
 from hpccov.io.formats.source import Source
-from hpccov.io.observations.reader import Observations
-from hpccov.models.hybrid import EnsembleKeywords, open_ensemble_part
-from hpccov.models.loader import ModelRecipe, open_recipe
-from hpccov.models.recipe import Recipe
-from hpccov.operator import Operator
+from hpccov.io.observations.quantities import Quantities, split_setting, with_heights
 from hpccov.parallel.atomic_output import PathLike, check_outputs
 from hpccov.parallel.failure import together
-from hpccov.workflows import file_grid
+from hpccov.workflows import file_grid, ground
 from hpccov.workflows.analysis_options import LAID_GRID, VariationalOptions
+from hpccov.workflows.common_terms import backgrounds, vector_wind, winds
 from hpccov.workflows.common_terms.step import CommonTerms
+from hpccov.workflows.common_terms.variable import AnalysedVariable
 from hpccov.workflows.laid_grid import lay_grid
 from hpccov.workflows.observation_space import ObservationSpace
-
-
-class _ByLevel(Operator):
-    """A horizontal covariance on each level of a grid."""
-
-    def __init__(self, covariance: Covariance, grid: Grid) -> None:
-        self.domain = self.codomain = grid
-        self._flat, self.std, self.mask = covariance, covariance.std, covariance.mask
-
-    def _forward(self, x: np.ndarray) -> np.ndarray:
-        return self._flat._forward(x)
-
-    def _transpose(self, y: np.ndarray) -> np.ndarray:
-        return self._flat._forward(y)
+from hpccov.workflows.variational_model import ModelSources
 
 
 class Setting:
     """Opens the files that the options name, and keeps them open as long as `stack`. Collective.
 
-    The analysis lies in `space`, on `output`, where `present`. `covariance` is B, or the
-    GaussianModel that is to be fitted. `found` are the observations in the terms of any file, which
-    `terms` tells of. None of `outputs` may replace one of `inputs`.
+    `analysed` are the variables in the terms of any file, and `space` has the observations of them
+    all, end to end. The analysis lies on `output`. `region`, `variables`, `reports` and `prior` are
+    the Problem's. None of `outputs` may replace one of `inputs`.
     """
 
     def __init__(
         self,
-        found: Observations,
+        quantities: Quantities,
         options: VariationalOptions,
         outputs: Mapping[str, PathLike | None],
         comm: MPI.Intracomm,
         stack: ExitStack,
     ) -> None:
-        self.found, self._options, self._comm, self._stack = found, options, comm, stack
-        self.terms: CommonTerms | None = None
-        hints, static = file_grid.hints_of(options), bool(options.given(["length", "model"]))
-        recipe = self._open_model()
-        named = options.given(EnsembleKeywords.__annotations__)
-        part = open_ensemble_part(comm, stack, has_static=static, hints=hints, **named)
-        self._recipe, self._part = recipe, part
-        model = recipe.model if isinstance(recipe, ModelRecipe) else None
-        self.inputs = [
-            *found.files,
-            *options.given(["model", "background", "like", "grid_file"]).values(),
-        ]
-        self.inputs += recipe.files() if isinstance(recipe, ModelRecipe) else []
-        self.inputs += part.inputs if part else []
+        self._quantities, self._options, self._comm, self._stack = quantities, options, comm, stack
+        self.sources = sources = ModelSources(options, quantities.labels, comm, stack)
+        given = options.given(["terrain", "mask"])
+        self._ground = {
+            key: ground.NamedField.parse(text, key, comm) for key, text in given.items()
+        }
+        self.inputs = [*quantities.found[0].files, *sources.files]
+        self.inputs += options.given(["background", "like", "grid_file"]).values()
+        self.inputs += [named.path for named in self._ground.values() if named.path]
         check_outputs(outputs, self.inputs, comm)
 
-        self.background: np.ndarray | None = None
-        self._ensemble: EnsembleCovariance | None = None
-        path: Any = options.background or options.like or (model and model.grid_file)
-        if path := path or (part and part.paths[0]):
+        found, count = list(quantities.found), len(quantities.found) - 2 * quantities.wind
+        if name := options.station_height:
+            if not count:
+                raise InputError("`station_height` is for a `value`, and has no effect on a wind")
+            found[:count] = [with_heights(own, name, comm) for own in found[:count]]
+        path, var = self._find_grid_file()
+        if path:
             options.refuse(LAID_GRID, f"cannot change the grid of {path}")
-            hints = recipe.hints if recipe else hints
-            source = stack.enter_context(open_input(path, comm, hints, options.select))
-            names = [model.grid_var if model else None, found.name]
-            used = bool(options.background or part)
-            name = file_grid.choose_grid_variable(source, options.var, names, used)
-            given = self._open_file(source, name)
-        elif recipe and not model:
-            raise InputError(
-                f"{options.model} needs a file on its grid: give `background` or `like`"
-            )
+            source = stack.enter_context(open_input(path, comm, sources.hints, options.select))
+            self._open_file(found, source, var)
         else:
-            terms = model.terms if model else ()
-            given = self._lay_grid(any("z" in term.lengths | term.units for term in terms))
+            self._lay_grid(found)
+        if quantities.wind:
+            self._adopt_wind(self.analysed[-2:])
+        self.space = _join_spaces(self.analysed)
+        self.reports = self._join_reports()
+        region = self._survey_region()
+        described = self.analysed, quantities.wind, self.output, self.space
+        self.region, self.variables, self.prior = sources.describe(region, *described)
 
-        self.covariance = self._describe_gaussians() if given is None else given
-        self.present = np.ones(self.output.grid.local_shape, bool)
-        if self.background is not None:
-            self.present &= ~np.isnan(self.background)
-        masked = self._ensemble if isinstance(self.covariance, GaussianModel) else self.covariance
-        if masked is not None and masked.mask is not None:
-            self.present &= masked.mask
+    def _find_grid_file(self) -> tuple[Any, str | None]:
+        """Return the file that gives the grid, if any does, and a variable that lies on it."""
+        options, sources = self._options, self.sources
+        if path := options.background or options.like or sources.grid_file:
+            return path, sources.grid_var
+        named = next((own for own in self._ground.values() if own.path), None)
+        if named and not options.given([*LAID_GRID, "vertical_length"]):
+            return named.path, named.name
+        return None, sources.grid_var
 
-    def _open_model(self) -> Recipe | None:
-        options, hints = self._options, file_grid.hints_of(self._options)
-        named = options.given(["model", "std", "length", "vertical_length"])
-        return open_recipe(self._comm, self._stack, hints=hints, **named) if options.model else None
-
-    def _lay_grid(self, layered: bool) -> Covariance | None:
-        """Lay a grid over the data, and return the model's covariance on it."""
+    def _lay_grid(self, found: list) -> None:
         options, comm = self._options, self._comm
         with together(comm):
             options.refuse(["select"], "picks a field of `background`")
-        levels = layered or bool(options.vertical_length)
-        self.space = ObservationSpace.on_ranks(self.found, comm, levels)
-        self.output = output = lay_grid(options, self.found, self.space, comm)
-        if self._recipe is None or output.axes is None:
-            return None
-        arrays = {name: ((name,), *axis) for name, axis in output.axes.items()}
-        blank = tuple(output.axes), np.broadcast_to(0.0, output.grid.shape), dict[str, Any]()
-        source = source_from_arrays("the analysis's grid", {**arrays, "analysis": blank}, comm)
-        field = self._recipe.field(source, "analysis")
-        if field.grid != output.grid:
-            raise InputError(f"{options.model} does not suit a grid of {output.grid.shape}")
-        return self._recipe.covariance(field, 0, None)
+        levels = self.sources.require_no_file() or bool(options.vertical_length)
+        self.analysed = [
+            AnalysedVariable(own, ObservationSpace.on_ranks(own, comm, levels)) for own in found
+        ]
+        self.output = lay_grid(options, found[0], _join_spaces(self.analysed), comm)
 
-    def _open_file(self, source: Source, name: str) -> Any:
-        """Take the grid, any background and any ensemble; return the model's covariance."""
-        options, recipe, part = self._options, self._recipe, self._part
-        modelled = recipe.field(source, name) if recipe else None
-        hints = modelled.axes.hints if modelled else file_grid.hints_of(options)
-        axes = Axes(source, source.variable(name), hints)
+    def _open_file(self, found: list, source: Source, var: str | None) -> None:
+        """Take the grid and any backgrounds."""
+        options, sources, wind = self._options, self.sources, self._quantities.wind
+        used = bool(options.background or sources.part)
+        if len(found) > 1 and used:
+            labels = self._quantities.labels[: len(found) - 2 * wind] + ["u", "v"] * wind
+            given = split_setting(options.var, labels, "var")
+            names = backgrounds.choose_stored(source, found, given, wind)
+        else:
+            names = [
+                file_grid.choose_grid_variable(source, options.var, [var, found[0].name], used)
+            ]
+        hints, roles = sources.survey(source, names[0])
+        axes = Axes(source, source.variable(names[0]), hints)
         at = parse_selection(axes, options.select)
-        roles = max(modelled.roles if modelled else "", self._needed_roles(axes, at), key=len)
+        roles = max(roles, self._needed_roles(axes, at), key=len)
         if "t" in roles:
             raise InputError(f"{options.model} correlates times, and an analysis is at one time")
-        field = Field(source, name, hints, roles, at)
+        field = Field(source, names[0], hints, roles, at)
         if cut := [dim for dim in at if dim in field.dims]:
             raise InputError(f"`select` cannot cut {cut[0]}, along which the covariance acts")
-        used = bool(options.background or part)
-        self.terms = terms = CommonTerms(self.found, field, options, "z" in roles, used)
-        if not (recipe or part or terms.space.geographic):
-            file_grid.refuse_idle_metric(options, field, terms.space)
-        if not (recipe or used):
+        terms = CommonTerms(found, field, options, "z" in roles, used)
+        self.analysed, self.output, first = terms.variables, terms.output, terms.variables[0]
+        if not (options.model or sources.part or first.space.geographic):
+            file_grid.refuse_idle_metric(options, field, first.space)
+        if not (options.model or used):
             file_grid.refuse_idle_selection(options, field)
+        for variable, name in zip(self.analysed, names, strict=False):
+            variable.stored = field.source.variable(name)
         if options.background:
-            self.background = terms.adopt_background(_read_background(field), options)
-        elif recipe and not isinstance(recipe, ModelRecipe):
-            terms.adopt_saved_model()
-        self.found, self.space, self.output = terms.found, terms.space, terms.output
-        if options.std and terms.conversion.scale != 1:
-            self._options = replace(options, std=options.std * terms.conversion.scale)
-            recipe = self._open_model()
-            modelled = recipe.field(source, name) if recipe else None
+            self._adopt_backgrounds(terms)
+        elif len(found) == 1:
+            if sources.is_saved:
+                terms.adopt_saved_model(first)
+            if used and winds.find_stored_component(field.variable) and first.space.geographic:
+                first.frame = (
+                    options.wind_frame or winds.find_observed_frame(first.found) or "earth"
+                )
 
-        static, flat, mask = None, modelled and modelled.roles != roles, None
-        if recipe and modelled:
-            if self.background is not None and recipe.masks_missing_points:
-                mask = ~np.isnan(self.background).all(axis=0 if flat else ())
-            static = recipe.covariance(modelled, modelled.layout.number_at(at), mask)
-        if part:
-            mask = None if static is None else static.mask
-            self._ensemble = part.covariance(
-                terms.adopt_ensemble(part.members(field)), at, mask=mask
+    def _adopt_backgrounds(self, terms: CommonTerms) -> None:
+        options, quantities = self._options, self._quantities
+        units = split_setting(options.background_unit, quantities.labels, "background_unit")
+        for variable, unit in zip(self.analysed, units + units[-1:] * quantities.wind, strict=True):
+            assert variable.stored is not None
+            variable.background = backgrounds.read_background(terms.field, variable.stored)
+            terms.adopt_background(variable, unit)
+        if len(self.analysed) == 1:
+            terms.turn_component(
+                self.analysed[0], (options.wind_frame, options.background_wind_frame)
             )
-        if static is None:
-            return None
-        return _ByLevel(static, field.grid) if flat and not part else self._add_ensemble(static)
+            return
+        if not quantities.wind:
+            options.refuse(["wind_frame", "background_wind_frame"], "goes with `wind` here")
+        for variable in self.analysed[: len(self.analysed) - 2 * quantities.wind]:
+            backgrounds.refuse_turned_component(terms.field, variable)
+
+    def _adopt_wind(self, pair: list[AnalysedVariable]) -> None:
+        options, output = self._options, self.output
+        vector_wind.require_order(pair)
+        vector_wind.convert_speeds(pair, output.ledger)
+        if options.background and output.field:
+            frame = options.background_wind_frame
+            vector_wind.turn_backgrounds(pair, output.field, frame, output.ledger)
+        vector_wind.turn_reports(pair, output, options.wind_frame, output.ledger)
 
     def _needed_roles(self, axes: Axes, at: dict[str, int]) -> str:
         """Return the axes that the analysis needs, whatever its model."""
-        options, part, solid = self._options, self._part, self.found.positions.shape[1] == 3
+        options, part, found = self._options, self.sources.part, self._quantities.found[0]
         level, sizes = axes.dim_if_clear("z"), axes.variable.sizes
         stacked = level is not None and level not in at and sizes[level] > 1
-        placed = solid or (self.found.vertical is not None and (options.background or part))
+        placed = found.vertical is not None and (options.background or part)
+        placed = placed or found.positions.shape[1] == 3
         localized = part and "z" in part.field(axes.source, axes.variable.name).roles
         return "zyx" if options.vertical_length or localized or (stacked and placed) else "yx"
 
-    def _add_ensemble(self, static: Covariance) -> Any:
-        return (
-            self._part.hybrid(static, self._ensemble) if self._part and self._ensemble else static
+    def _join_reports(self) -> Reports:
+        def gather(name: str) -> np.ndarray:
+            cells = [(getattr(own.found, name), own.space.usable) for own in self.analysed]
+            return np.concatenate(
+                [np.full(u.sum(), np.nan) if c is None else c[u] for c, u in cells]
+            )
+
+        counts = [len(own.space.values) for own in self.analysed]
+        kinds, partners = np.repeat(np.arange(len(counts)), counts), np.arange(sum(counts))
+        if self._quantities.wind:
+            partners[kinds == len(counts) - 1] -= counts[-1]
+        heights = gather("heights") if self._options.station_height else None
+        return Reports(
+            self.space.points, self.space.values, gather("errors"), kinds, partners, heights
         )
 
-    def _describe_gaussians(self) -> Any:
-        """Return what the options say of the Gaussians, or B itself if that is everything."""
-        options, space, grid = self._options, self.space, self._measure_grid()
-        cell = self._comm.allreduce(float(grid.spacing[-1].max(initial=0)), op=max)
-        cell = self.output.cell if space.geographic or grid.stands_for_mesh else cell
-        length, vertical, stretch = None, None, np.ones(space.horizontal.shape[1])
-        with together(self._comm):
-            if options.length is not None:
-                lengths = space.lengths(options.length, "`length`", cell)
-                length, stretch = float(lengths.max()), lengths / lengths.max()
-            if options.vertical_length not in (None, "fit"):
-                vertical = space.vertical_length(options.vertical_length, "`vertical_length`")
-        if self._part and self._part.weight == 1:
-            if length is None:
-                idle = ["std", *["vertical_length"] * bool(vertical)]
-                options.refuse(idle, "is the static part's: give `length` or `ensemble_weight`")
-            return self._ensemble
-        known = KnownStatistics(cell, length, vertical, options.std)
-        model = GaussianModel(grid, known, stretch, self._add_ensemble)
-        if length and options.std and (vertical or not space.has_levels):
-            return model.build([(options.std**2, length, vertical or 0.0)], 2)
-        return model
-
-    def _measure_grid(self) -> Grid:
-        """Return the grid with its spacing in the units of the observations' positions."""
-        grid, steps = self.output.grid, list(self.output.grid.spacing)
-        levels = self.output.coordinates[0] if grid.ndim > 2 else None
-        if grid.stands_for_mesh:
-            grid = grid.with_levels(levels)
-            if not self.space.geographic:
-                north, east = self.output.coordinates[-2:]
-                grid.positions = Positions(north, east, 0.0)
-            return grid
-        for axis, coordinate in enumerate(self.output.coordinates):
-            if grid.ndim - 2 <= axis < grid.ndim - 2 * self.space.geographic:
-                slopes = gradient(grid.with_spacing(1.0), coordinate)[..., axis]
-                # Rounding must not make an even axis uneven, which is slower.
-                steps[axis] = np.exp(np.log(np.where(slopes == 0, 1, abs(slopes))).round(11))
-        if self.output.field and self.output.field.plane.has_planar_sheets:
-            steps[-2:] = (step / (self.space.unit_metres or 1) for step in grid.spacing[-2:])
-        return grid.with_spacing(steps).with_levels(levels)
-
-
-def _read_background(field: Field) -> np.ndarray:
-    for dim, size in zip(field.batch_dims, field.batch_shape, strict=True):
-        if size > 1 and dim not in field.at:
-            raise field.axes.error(
-                f'has {size} fields along {dim}: pick one, as `select="{dim}=0"`'
+    def _survey_region(self) -> Region:
+        """Return the grid with its ground, where the backgrounds, the mask and the terrain are."""
+        output, space, terrain = self.output, self.space, None
+        inside = np.ones(output.grid.local_shape, bool)
+        if self.reports.heights is not None:
+            if space.points.shape[1] != 2:
+                raise InputError("`station_height` is for an analysis at the ground, on one level")
+            terrain = np.broadcast_to(self._find_terrain(self.reports.heights), inside.shape)
+            inside &= np.isfinite(terrain)
+        if named := self._ground.get("mask"):
+            inside &= (
+                np.nan_to_num(named.read(output, space, self._stack, self.sources.hints)[1]) != 0
             )
-    background = field.read(number := field.layout.number_at(field.at), number + 1)[0]
-    with field.grid.checking():
-        if np.isinf(background).any():
-            raise field.axes.error("is infinite at some points")
-    return background
+        blocks = [own.background for own in self.analysed if own.background is not None]
+        present = [inside & ~np.isnan(block) for block in blocks] or [inside] * len(self.analysed)
+        if self._quantities.wind:
+            present[-2:] = [present[-2] & present[-1]] * 2
+        placed = output.grid, output.coordinates, space.geographic, space.level_units
+        return Region(*placed, present, blocks or None, terrain, output.in_depth)
+
+    def _find_terrain(self, heights: np.ndarray) -> np.ndarray:
+        output, space, known = self.output, self.space, ~np.isnan(heights)
+        if named := self._ground.get("terrain"):
+            read = named.read(output, space, self._stack, self.sources.hints)
+            return ground.in_metres(*read, output.ledger)
+        note = "the grid's heights are interpolated from the stations'"
+        output.ledger.assumed.append(f"{note}, since no terrain is given")
+        if self._options.background:
+            warn(f"{note}, and may not be those of the background: give its own with `terrain`")
+        return ground.terrain_of_stations(
+            output, replace(space, points=space.points[known]), heights[known]
+        )
+
+
+def _join_spaces(analysed: list[AnalysedVariable]) -> ObservationSpace:
+    first, spaces = analysed[0].space, [own.space for own in analysed]
+    if len({(space.level_units, space.positive) for space in spaces}) > 1:
+        listed = ", ".join(f"{own.found.name} in {own.space.level_units}" for own in analysed)
+        raise InputError(f"the variables' levels must be of one kind, and are those of {listed}")
+    points, values, usable = (
+        np.concatenate([getattr(space, name) for space in spaces])
+        for name in ("points", "values", "usable")
+    )
+    return replace(first, points=points, values=values, usable=usable)

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from hpccov.analysis.level_profile import MeanProfile
 from hpccov.analysis.response.filter import ResponseFilter
 from hpccov.analysis.response.frequencies import Spectrum
 from hpccov.analysis.weighted.base import Scheme
 from hpccov.analysis.weighted.fast_barnes import FastBarnes
 from hpccov.analysis.weighted.nearby import send_to_targets
 from hpccov.analysis.weighted.successive_correction import RADIUS, Barnes, Cressman
-from hpccov.errors import InputError
+from hpccov.errors import InputError, warn
 from hpccov.io.observations.reader import Observations
 from hpccov.parallel.atomic_output import PathLike, check_outputs
 from hpccov.parallel.failure import together
@@ -27,7 +28,7 @@ from hpccov.units import kind_of
 from hpccov.workflows.analysis_options import WeightedOptions
 from hpccov.workflows.file_grid import open_targets
 from hpccov.workflows.observation_space import ObservationSpace, split_pairs
-from hpccov.workflows.output_grid import GriddedAnalysis, Layers, OutputGrid
+from hpccov.workflows.output_grid import GriddedAnalysis, Layers, OutputGrid, warn_of_overshoot
 
 RESPONSE_KEYWORDS = ("response", "neighbors", "ridge", "max_gain", "frequency_set", "iterations")
 SCHEMES: dict[str, Any] = {
@@ -39,6 +40,8 @@ SCHEMES: dict[str, Any] = {
 }
 # Cressman's weight has the second moment of a Gaussian whose L is its radius over this.
 _CRESSMAN_LENGTHS = 2.6
+# Of the values' spread about their mean profile: what smoothing that profile may add unremarked.
+_MOST_LEVEL_BIAS = 0.1
 _TARGETS = 20_000  # between reports of progress
 
 
@@ -61,6 +64,10 @@ class WeightedAnalysis:
         levels = self.options.vertical_length is not None
         self.space = ObservationSpace.on_ranks(self.found, self.comm, levels)
 
+    def describe_reading(self) -> dict[str, Any]:
+        """Return the account of the rows that were read."""
+        return self.space.describe_reading(self.found)
+
     def analyze(self) -> GriddedAnalysis:
         """Analyse all the observations, and write any output."""
         options, found, space, comm = self.options, self.found, self.space, self.comm
@@ -74,7 +81,8 @@ class WeightedAnalysis:
         name = grid.name_for(found.short_name)
         with watch("analysis"):
             spacing = ask_first(comm, lambda: self._find_spacing(space, slice(None)))
-            near = self._send_observations(grid, spacing)
+            profile, rest = self._remove_profile()
+            near = self._send_observations(rest, grid, spacing)
             with together(comm):
                 scheme, settings = self._build_scheme(near.points, spacing, self.method)
                 maps: Layers = {}
@@ -84,9 +92,14 @@ class WeightedAnalysis:
                         exact = self._build_scheme(near.points, spacing, "barnes")[0]
                     maps = self._map_errors(exact, grid, settings)
                 analysis, unconverged = _on_grid(scheme, near, grid, options.passes)
+            if profile is not None:
+                analysis += profile(grid.coordinates[0])
         layers = {name: (analysis, f"{self.method} analysis of {found.name}", found.units), **maps}
 
         summary = grid.describe_terms() | settings | grid.coverage(analysis) | {"variable": name}
+        warn_of_overshoot(
+            name, summary, *ask_first(comm, lambda: np.percentile(space.values, [0, 100]))
+        )
         if self.method == "nonlinear-response":
             summary["unconverged"] = comm.allreduce(unconverged)
         if options.cross_validate is not None:
@@ -122,7 +135,11 @@ class WeightedAnalysis:
         def predict(kept: np.ndarray, left_out: np.ndarray) -> np.ndarray:
             spacing = self._find_spacing(space, kept)
             scheme = self._build_scheme(space.points[kept], spacing, self.method)[0]
-            return scheme.analyze(space.values[kept], space.points[left_out])
+            if not self.options.mean_profile:
+                return scheme.analyze(space.values[kept], space.points[left_out])
+            mean = _fit_profile(space, kept)(space.points[:, 0])
+            rest = (space.values - mean)[kept]
+            return mean[left_out] + scheme.analyze(rest, space.points[left_out])
 
         return network.cross_validate(predict, every_fold, team)
 
@@ -131,9 +148,40 @@ class WeightedAnalysis:
         by_radius = self.method == "cressman" and self.options.radius is not None
         return None if by_radius or self.options.length is not None else space.spacing(chosen)
 
-    def _send_observations(self, grid: OutputGrid, spacing: float | None) -> ObservationSpace:
-        """Return the observations that this rank's block needs. Collective."""
+    def _remove_profile(self) -> tuple[MeanProfile | None, ObservationSpace]:
+        """Return any mean profile, and the observations less that. Collective."""
         space = self.space
+        if not self.options.mean_profile:
+            if space.has_levels and self.options.passes == 1:
+                ask_first(self.comm, self._warn_of_level_bias)
+            return None, space
+        profile = ask_first(self.comm, lambda: _fit_profile(space, slice(None)))
+        return profile, replace(space, values=space.values - profile(space.points[:, 0]))
+
+    def _warn_of_level_bias(self) -> None:
+        """A weighted mean across levels flattens the profile, most at the top and the bottom."""
+        space, given = self.space, self.options.vertical_length
+        profile, levels = _fit_profile(space, slice(None)), space.points[:, 0]
+        means, length = profile(levels), space.vertical_length(given, "`vertical_length`")
+        smoothed = [
+            np.average(means, weights=np.exp(-(((levels - level) / length) ** 2) / 2))
+            for level in profile.knots.levels
+        ]
+        biases = smoothed - profile.values
+        worst, spread = np.argmax(abs(biases)), np.std(space.values - means)
+        # The profile itself is uncertain, by the spread over the root of its reports.
+        doubt = 3 * np.sqrt(len(biases) / len(levels))
+        if abs(biases[worst]) > max(_MOST_LEVEL_BIAS, doubt) * spread + 1e-9 * abs(means).max():
+            warn(
+                f"the values change with level, so averaging over {given} biases the level "
+                f"{profile.knots.levels[worst]:.6g} by about {biases[worst]:+.2g}: `mean_profile` "
+                "averages only their departures from the mean of each level"
+            )
+
+    def _send_observations(
+        self, space: ObservationSpace, grid: OutputGrid, spacing: float | None
+    ) -> ObservationSpace:
+        """Return the observations that this rank's block needs. Collective."""
         if self.comm.size == 1 or self.method not in ("barnes", "cressman"):
             # The response filter's groups and the fast lattice are laid over the whole network.
             return ask_first(self.comm, lambda: space)
@@ -209,6 +257,11 @@ class WeightedAnalysis:
             "amplitude_error": (abs(response) - abs(ideal), f"amplitude {about}", "1"),
             "phase_error": (phase, f"phase {about}", "degree"),
         }
+
+
+def _fit_profile(space: ObservationSpace, chosen: np.ndarray | slice) -> MeanProfile:
+    placed = space.points[chosen, 0], space.values[chosen], space.horizontal[chosen]
+    return MeanProfile.choose(*placed, kind_of(space.level_units) == "pressure")
 
 
 def _on_grid(

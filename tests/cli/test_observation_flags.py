@@ -99,6 +99,18 @@ OTHERS = {
     "--select": (GRIDDED, f"{OBS} --like moving.nc", "time=1"),
     "--model": (VARIATIONAL, OBS, "model.toml"),
     "--std": (VARIATIONAL, OBS, "7"),
+    "--wind": (VARIATIONAL, OBS, "m1,m2"),
+    "--wind-polar": (VARIATIONAL, OBS, "bearing,sigma"),
+    "--balance": (VARIATIONAL, f"{OBS} --unit t=m --wind m1,m2", "geostrophic"),
+    "--station-height": (VARIATIONAL, OBS, "height"),
+    "--terrain": (VARIATIONAL, f"{OBS} --station-height height", "ground.nc:land"),
+    "--mask": (VARIATIONAL, OBS, "ground.nc:land"),
+    "--filter": (VARIATIONAL, f"{OBS} --resolution 70km", "radial"),
+    "--order": (VARIATIONAL, OBS, "1"),
+    "--inflate": (VARIATIONAL, OBS, "2"),
+    "--analysis-error": (VARIATIONAL, OBS, ""),
+    "--save-model": (VARIATIONAL, OBS, "saved.h5"),
+    "--mean-profile": (WEIGHTED, LAYERED, ""),
     "--gross-error": (VARIATIONAL, OBS, "1"),
     "--convergence": (VARIATIONAL, OBS, "0.3"),
     "--departures": (VARIATIONAL, OBS, "table.csv"),
@@ -173,6 +185,7 @@ def write_grids(rng):
     }
     for name in ("like.nc", "other.nc"):
         files.write(name, place | more | {"t": ("time lat lon", waves(2))})
+    files.write("ground.nc", place | {"land": ("lat lon", 100.0 * np.tri(8, k=4))})
     files.write("shifted.nc", files.lat_lon(lat + 0.3, lon))
     for name in ("ensemble.nc", "another.nc"):
         files.write(name, place | {"t": ("member time lat lon", waves(5, 5))})
@@ -224,7 +237,7 @@ def test_a_flag_changes_the_result_or_is_refused(user, flag):
         assert result_of(line) is not None
         assert flag in refuse(*f"{line} {flag} {value}".split())
         return
-    if flag in ("--vertical-length", "--vertical-resolution") and user in RESPONSE:
+    if flag in ("--vertical-length", "--vertical-resolution", "--mean-profile") and user in RESPONSE:
         line += " --resolution 3deg --neighbors 8"
     if flag == "--position-unit" and user in ANALYSES:
         line += " --length 500m"

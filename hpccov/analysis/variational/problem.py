@@ -1,56 +1,54 @@
 """One variational analysis of some of the observations: screen, fit, solve."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from hpccov.analysis.variational import gross_errors as screening
-from hpccov.analysis.variational.interpolation import Interpolation
-from hpccov.analysis.variational.likelihood import FittedGaussians, KnownStatistics
+from hpccov.analysis.variational.amplitude import fit_amplitude
+from hpccov.analysis.variational.gaussian_model import GaussianModel
+from hpccov.analysis.variational.groups import Group
 from hpccov.analysis.variational.minimize import Analysis, variational_analysis
-from hpccov.analysis.variational.site_means import Departures
-from hpccov.covariance.static.covariance import Covariance
-from hpccov.errors import InputError
-from hpccov.grid.grid import Grid
+from hpccov.analysis.variational.observing import (
+    Observer,
+    Region,
+    Reports,
+    StateObserver,
+    Variables,
+    unpack,
+)
+from hpccov.analysis.variational.statistics import FittedGaussians, KnownStatistics
+from hpccov.analysis.variational.trend import Trend
+from hpccov.errors import InputError, warn
 from hpccov.parallel.failure import together
 from hpccov.parallel.first_rank import ask_first
 from hpccov.parallel.progress import Progress, Stopwatch
-from hpccov.parallel.row_exchange import RowExchange
-from hpccov.shapes.gaussian import Gaussian, Mixture
-from hpccov.units import kind_of
 
-# A likelihood speaks of true Gaussians, to which the filters come closer with their order.
-_FITTED_ORDER = 4
 # A score has three or four digits.
 _FOLD_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
-class GaussianModel:
-    """B as a sum of Gaussians, of which all that is not `known` is to be fitted.
+class Prior:
+    """How B is to be had: `inflation` times `finish(static)`, which may add an ensemble."""
 
-    `grid` has its spacing in the units of the positions, and `stretch` is each horizontal axis's
-    share of a length. `finish` may add to the sum, as it does an ensemble.
-    """
+    static: Any
+    """A covariance, or a GaussianModel that is to be fitted."""
+    finish: Callable[[Any], Any] = lambda static: static
+    unscaled: bool = False
+    """Whether the covariance is only a correlation, whose amplitude is to be fitted."""
+    inflation: float | None = 1.0
+    """None if it is to be fitted."""
+    known: Sequence[KnownStatistics] | None = None
+    """For each group, the limits of the fit that gives `static`, or that gave it before."""
 
-    grid: Grid
-    known: KnownStatistics
-    stretch: np.ndarray
-    finish: Callable[[Covariance], Any]
-
-    def build(self, terms: Iterable[tuple[float, float, float]], order: int) -> Any:
-        """Return B for rows of a variance, a length and a vertical length. Collective."""
-        levels = self.grid.ndim - len(self.stretch)
-        parts = [
-            (variance, Gaussian([vertical] * levels + list(length * self.stretch)))
-            for variance, length, vertical in terms
-        ]
-        std = np.sqrt(sum(variance for variance, _ in parts))
-        static = Covariance(self.grid, Mixture(parts), std, order=order, progress=Progress())
-        return self.finish(static)
+    @property
+    def is_fitted(self) -> bool:
+        return isinstance(self.static, GaussianModel)
 
 
 @dataclass(frozen=True)
@@ -58,73 +56,66 @@ class Outcome:
     """Arrays have one value for each observation on the first rank, and none on the others."""
 
     analysis: Analysis
-    offset: float
-    """The observations' mean, where that is the background."""
+    observe: StateObserver
+    """H, with B."""
+    static: Any
+    """B with no ensemble and no inflation."""
+    fits: list[FittedGaussians | None]
+    """Each group's own statistics, if B, R or the check needed them."""
+    trends: list[Trend]
+    before: np.ndarray
+    """The departures from the first guess, with its trend."""
     residuals: np.ndarray
     errors: np.ndarray
+    used: np.ndarray
     misses: np.ndarray
     """In standard deviations, for those that the check dropped; NaN for the others."""
-    fit: FittedGaussians | None
-    """The static covariance, if it was fitted."""
+    fitted: dict[str, float]
+    """Any "fitted_std" of an unscaled covariance, and any "fitted_inflation"."""
+    error_scale: float
+    """The factor on the groups' errors that was fitted along with those."""
 
 
 @dataclass(eq=False)
 class Problem:
-    """Observations on a grid. Collective.
+    """Observations of some variables on a grid. Collective.
 
-    The first rank holds them all, and the others give empty arrays. Each interpolates to a share.
-
-    `points` end in latitude and longitude on a `sphere`, and start with a level if there are
-    `level_units`. `coordinates`, `background` and `present` are by local block. With no
-    `background` the mean serves, and with no `errors` they are fitted. `covariance` is an
-    operator or a GaussianModel, and `threshold` the gross-error check's, in standard deviations.
-    `surface` is that of `Interpolation`.
+    The first rank holds all the `reports`. With no background their trend serves, and errors that
+    are not given are fitted. `threshold` is the gross-error check's, in standard deviations.
     """
 
-    grid: Grid
-    coordinates: list[np.ndarray]
-    present: np.ndarray
-    background: np.ndarray | None
-    covariance: Any
-    points: np.ndarray
-    values: np.ndarray
-    errors: np.ndarray | None
-    sphere: bool
-    level_units: str | None
+    region: Region
+    variables: Variables
+    reports: Reports
+    prior: Prior
     threshold: float
     iterations: int
     clock: Stopwatch
-    surface: bool = False
 
     def __post_init__(self) -> None:
-        self.comm = comm = self.grid.comm
-        shares = RowExchange.from_first(comm, len(self.values))
-        self._mine, self._whole = shares.send, shares.send_back
-        points, coordinates = self._mine(self.points), list(self.coordinates)
-        if kind_of(self.level_units) == "pressure":
-            points[:, 0], coordinates[0] = (
-                np.log(np.maximum(p, 1e-30)) for p in (points[:, 0], coordinates[0])
-            )
-        self._observe = Interpolation(
-            self.grid,
-            points,
-            coordinates,
-            sphere=self.sphere,
-            mask=self.present,
-            surface=self.surface,
+        region, reports, names = self.region, self.reports, self.variables.names
+        self.comm, self.observer = region.grid.comm, Observer(region, self.variables, reports)
+        self.inside = self.observer.collect(self.observer.inside)
+        self._require_reports(
+            self.inside, "none of the {} observations{} lies where the grid has data"
         )
-        self.inside = self._whole(self._observe.inside)
-        with together(comm):
-            if comm.rank == 0 and not self.inside.any():
-                raise InputError(
-                    f"none of the {len(self.inside)} observations lies where the grid has data"
-                )
-        self.departures = self.values.copy()
-        if self.background is not None:
-            self.departures -= self._whole(self._observe._forward(self.background))
-        levels = self.level_units is not None
-        network = Departures.of(self.points, self.departures, self.errors, self.sphere, levels)
-        self._network = replace(network, centred=self.background is None)
+        self.departures, self._excess = reports.values.copy(), None
+        if region.backgrounds is not None:
+            fields = dict(zip(names, region.backgrounds, strict=True))
+            self.departures -= self.observer.collect(self.observer.observe(fields))
+        relief = reports.heights
+        if reports.heights is not None and region.terrain is not None:
+            ground = self.observer.at_reports(region.terrain)
+            self._excess = np.where(self.inside, reports.heights - ground, 0)
+            relief = reports.heights if region.backgrounds is None else self._excess
+        shared = region, self.variables, reports, self.departures, relief
+        self.groups = [Group.of(numbers, *shared) for numbers in self.variables.groups]
+
+    def _require_reports(self, usable: np.ndarray, complaint: str) -> None:
+        with together(self.comm):
+            for number, name in enumerate(self.variables.names) if self.comm.rank == 0 else ():
+                if not usable[own := self.reports.kinds == number].any():
+                    raise InputError(complaint.format(own.sum(), f" of {name}" * bool(name)))
 
     def leave_out(self, folds: np.ndarray, tolerance: float) -> np.ndarray:
         """Return each observation less an analysis that was fitted and made without its fold."""
@@ -138,48 +129,93 @@ class Problem:
 
     def solve(self, chosen: np.ndarray, tolerance: float) -> Outcome:
         """Analyse the `chosen` observations, with nothing taken from the others."""
-        used = chosen & self.inside
-        with together(self.comm):
-            if self.comm.rank == 0 and not used.any():
-                raise InputError("a fold leaves no observation on the grid: use more folds")
-        network = self._network
+        used, prior, share = chosen & self.inside, self.prior, self.observer.share
+        self._require_reports(used, "a fold leaves no observation{1} on the grid: use more folds")
+        before, errors = self.departures.copy(), self.reports.errors.copy()
+        misses, fits, trends = np.full(len(used), np.nan), [], []
         with self.clock("fit"):
-            fit, misses = self._screen_reports(used)
-        used = used & np.isnan(misses)
-        errors = self.errors
-        if errors is None:
-            assert fit is not None and fit.error
-            # A fitted error is a site's, and its reports share it.
-            reports = np.bincount(network.site_of, used).clip(1)[network.site_of]
-            errors = fit.error * np.sqrt(reports)
-        covariance = self.covariance
-        if fitting := isinstance(covariance, GaussianModel):
-            assert fit is not None
-            with self.clock("setup"):
-                terms = zip(fit.variances, fit.lengths, fit.vertical_lengths, strict=True)
-                covariance = covariance.build(terms, _FITTED_ORDER)
-        offset = ask_first(self.comm, lambda: network.offset(used))
+            for number, group in enumerate(self.groups):
+                rows = group.rows
+                fit, misses[rows] = self._screen(number, used[rows])
+                used[rows] &= np.isnan(misses[rows])
+                trend = ask_first(self.comm, partial(Trend.of, group.network, used[rows], fit))
+                before[rows] -= trend.at_reports(group.network)
+                errors[rows] = group.errors(used[rows], fit, self._excess)
+                fits.append(fit)
+                trends.append(trend)
+        with self.clock("setup"):
+            static = prior.static.build(fits) if prior.is_fitted else prior.static
+        with self.clock("fit"):
+            covariance, fitted, scale = self._scale(static, before, errors, used)
+            errors *= scale
+        observe = StateObserver(self.observer, covariance)
         with self.clock("analysis"):
             analysis = variational_analysis(
                 covariance,
-                self._observe,
-                self._mine(self.departures) - offset,
-                self._mine(np.where(used, errors, np.inf)),
+                observe,
+                share(before),
+                share(np.where(used, errors, np.inf)),
                 tolerance=tolerance,
                 iterations=self.iterations,
                 progress=Progress(),
             )
-        residuals = np.where(self.inside, self._whole(analysis.residuals), np.nan)
-        return Outcome(analysis, offset, residuals, errors, misses, fit if fitting else None)
+        residuals = self.observer.collect(analysis.residuals)
+        before, residuals = (np.where(self.inside, cells, np.nan) for cells in (before, residuals))
+        rows_told = before, residuals, errors, used, misses
+        return Outcome(analysis, observe, static, fits, trends, *rows_told, fitted, scale)
+
+    def _scale(
+        self, static: Any, departures: np.ndarray, errors: np.ndarray, used: np.ndarray
+    ) -> tuple[Any, dict[str, float], float]:
+        """Return B with any factors that are to be fitted, those factors, and that on errors."""
+        prior, fitted, scale = self.prior, {}, 1.0
+        sites, free = self.comm.bcast((self.count_sites(used), np.isnan(self.reports.errors).all()))
+        enough = sites >= screening.FEWEST_STATIONS
+        if prior.unscaled and enough:
+            observe = StateObserver(self.observer, static)
+            factor, noise = fit_amplitude(observe, departures, errors, used, free)
+            static, scale, fitted["fitted_std"] = factor * static, noise**0.5, factor**0.5
+        elif prior.unscaled:
+            warn(
+                "the model gives no standard deviation, and there are too few sites to fit one, "
+                "so it is 1: give `std`, or put it in the model"
+            )
+        covariance, factor = prior.finish(static), prior.inflation or 1.0
+        if prior.inflation is None:
+            if not enough:
+                raise InputError(f'`inflate="fit"` takes {screening.FEWEST_STATIONS} sites or more')
+            observe = StateObserver(self.observer, covariance)
+            factor, noise = fit_amplitude(observe, departures, scale * errors, used, free)
+            scale, fitted["fitted_inflation"] = scale * noise**0.5, factor
+        return covariance if factor == 1 else factor * covariance, fitted, scale
+
+    def count_sites(self, used: np.ndarray) -> int:
+        """Return, on the first rank, how many of the `used` reports do not repeat another."""
+        return sum(len(np.unique(g.network.site_of[used[g.rows]])) for g in self.groups)
+
+    def first_guesses(self, outcome: Outcome) -> list[np.ndarray]:
+        """Return this rank's block of each variable's background, or else of its trend."""
+        if self.region.backgrounds is not None:
+            return self.region.backgrounds
+        pairs = zip(self.groups, outcome.trends, strict=True)
+        found = {n: group.on_grid(trend, n) for group, trend in pairs for n in group.numbers}
+        return [np.where(there, found[n], np.nan) for n, there in enumerate(self.region.present)]
+
+    def spread_at_reports(self, covariance: Any) -> np.ndarray | None:
+        """Return B's deviation at the first rank's reports, if it states one. Collective."""
+        if covariance.std is None:
+            return None
+        fields = unpack(covariance, np.broadcast_to(covariance.std, covariance.domain.local_shape))
+        spreads = [self.observer.at_reports(fields[name]) for name in self.variables.names]
+        return np.array(spreads)[self.reports.kinds, np.arange(len(self.reports.kinds))]
 
     def tabulate(self, outcome: Outcome) -> dict[str, np.ndarray]:
         """Return columns that tell what became of each observation."""
-        before = np.where(self.inside, self.departures - outcome.offset, np.nan)
         status = np.where(np.isnan(outcome.misses), "used", "gross_error")
         return {
-            "background": self.values - before,
-            "analysis": self.values - outcome.residuals,
-            "background_departure": before,
+            "background": self.reports.values - outcome.before,
+            "analysis": self.reports.values - outcome.residuals,
+            "background_departure": outcome.before,
             "analysis_departure": outcome.residuals,
             "assumed_error": outcome.errors,
             "status": np.where(self.inside, status, "outside"),
@@ -190,25 +226,28 @@ class Problem:
 
         Only the first rank can tell.
         """
-        known = self.errors is not None and not isinstance(self.covariance, GaussianModel)
-        sites = len(np.unique(self._network.site_of[self.inside]))
-        return known or sites >= screening.FEWEST_STATIONS
+        stated = getattr(self.prior.static, "std", None) is not None
+        known = stated and not np.isnan(self.reports.errors).any()
+        places = min(screening.count_stations(g.network, self.inside[g.rows]) for g in self.groups)
+        return known or places >= screening.FEWEST_STATIONS
 
-    def _screen_reports(self, used: np.ndarray) -> tuple[FittedGaussians | None, np.ndarray]:
-        network, threshold, errors = self._network, self.threshold, self.errors
-        places = self.comm.bcast(len(np.unique(network.site_of[used])))
-        if isinstance(self.covariance, GaussianModel):
-            known = self.covariance.known
-            return screening.screened_fit(network, used, known, threshold, 0.0, self.comm)
-        if errors is None or (places >= screening.FEWEST_STATIONS and np.isfinite(threshold)):
+    def _screen(self, number: int, used: np.ndarray) -> tuple[FittedGaussians | None, np.ndarray]:
+        """Return a group's own statistics, if they are needed, and the misses of gross errors."""
+        group, prior, threshold, comm = self.groups[number], self.prior, self.threshold, self.comm
+        network, errors = group.network, self.reports.errors[group.rows]
+        places, free = comm.bcast((screening.count_stations(network, used), np.isnan(errors).any()))
+        enough = places >= screening.FEWEST_STATIONS
+        if prior.known is not None and (enough or free or prior.is_fitted):
+            return screening.screened_fit(network, used, prior.known[number], threshold, 0.0, comm)
+        if free or network.heights is not None or (enough and np.isfinite(threshold)):
             # The check rests on the departures' own statistics, in case the model's are amiss.
-            floor, free = 0.0 if errors is None else errors, replace(network, errors=None)
-            return screening.screened_fit(
-                free, used, KnownStatistics(), threshold, floor, self.comm
-            )
-        std = np.broadcast_to(self.covariance.std, self.present.shape).astype(np.float64)
-        spread = np.hypot(self._whole(self._observe._forward(std)), errors)
-        if self.comm.rank:
-            return None, np.empty(0)
-        centre = np.median(self.departures[used]) * network.centred
-        return None, screening.background_check(self.departures - centre, spread, used, threshold)
+            own, floor = replace(network, errors=None), np.nan_to_num(errors)
+            return screening.screened_fit(own, used, KnownStatistics(), threshold, floor, comm)
+        spread, misses = self.spread_at_reports(prior.finish(prior.static)), errors + np.nan
+        if comm.rank == 0 and spread is not None:
+            rest = network.departures - Trend.of(network, used, None).at_reports(network)
+            rest -= np.median(rest[used]) * network.centred
+            spread = np.hypot(spread[group.rows], errors)
+            misses = screening.background_check(rest, spread, used, threshold)
+            screening.drop_partners(network, used, misses)
+        return None, misses

@@ -4,6 +4,7 @@ A table of flags has the spellings of each and a name for its value, then its he
 """
 
 import argparse
+from collections.abc import Sequence
 from typing import Any
 
 _READING = {
@@ -48,7 +49,9 @@ SMOOTHER = {
 }
 
 
-def add_flags(parser: argparse.ArgumentParser, title: str, table: dict[str, str]) -> Any:
+def add_flags(
+    parser: argparse.ArgumentParser, title: str, table: dict[str, str], repeated: Sequence[str] = ()
+) -> Any:
     """Add and return a group of flags. Their values stay text, for the command's function."""
     group = parser.add_argument_group(title)
     for words, meaning in table.items():
@@ -56,13 +59,15 @@ def add_flags(parser: argparse.ArgumentParser, title: str, table: dict[str, str]
         if value.startswith("--"):
             group.add_argument(*flags, value, action="store_true", default=None, help=meaning)
         else:
-            action = "append" if flags == ["--where"] else "store"
+            action = "append" if flags[0] in repeated else "store"
             group.add_argument(*flags, action=action, metavar=value, help=meaning)
     return group
 
 
-def add_observation_flags(parser: argparse.ArgumentParser, more: dict[str, str]) -> None:
+def add_observation_flags(
+    parser: argparse.ArgumentParser, more: dict[str, str], repeated: Sequence[str] = ()
+) -> None:
     """Add the positional OBS, and the flags that say how to read it."""
     formats = "a text table, station netCDF, IODA or DART obs_seq"
     parser.add_argument("observations", metavar="OBS", help=formats)
-    add_flags(parser, "reading the observations", _READING | more)
+    add_flags(parser, "reading the observations", _READING | more, ["--where", *repeated])

@@ -41,6 +41,7 @@ class Request:
     error_variance: str | None = None
     members: str | None = None
     needs_errors: bool = False
+    needs_own_errors: bool = False  # A column of errors with a usual name may be another value's.
     needs_members: bool = False
     uses_levels: bool = False
 

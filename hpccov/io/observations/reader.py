@@ -69,6 +69,7 @@ class Observations:
     account: dict[str, Any] = field(default_factory=dict)
     table: Table | None = None
     request: Request = field(default_factory=Request)
+    heights: np.ndarray | None = None  # of the stations, in metres, if an analysis has asked
 
     def __repr__(self) -> str:
         return f"Observations({len(self.values)} of {self.name!r}, from {self.path})"
@@ -84,21 +85,20 @@ class Observations:
         grouped = self.account["format"] not in _SPELLED
         return names.strip_unit(self.name.rpartition("/")[2] if grouped else self.name)
 
-    def keep_rows(self, wanted: np.ndarray) -> "Observations":
-        """Return the `wanted` observations, with the others counted as not chosen."""
-        if wanted.all():
-            return self
-        left_out = dict(self.account["left_out"])
-        left_out["not_chosen"] = left_out.get("not_chosen", 0) + int(np.sum(~wanted))
-        account = self.account | {"observations": int(wanted.sum()), "left_out": left_out}
-        return replace(self._take(wanted), account=account)
+    def keep_rows(self, wanted: np.ndarray, reason: str = "not_chosen") -> "Observations":
+        """Return the observations of a mask or of indices, and count the others under `reason`."""
+        kept, left_out = self._take(wanted), dict(self.account["left_out"])
+        if lost := len(self.values) - len(kept.values):
+            left_out[reason] = left_out.get(reason, 0) + lost
+        account = self.account | {"observations": len(kept.values), "left_out": left_out}
+        return replace(kept, account=account)
 
     def without_rows(self) -> "Observations":
         """Return the names, the units and the account, for a rank that needs no more."""
         return replace(self._take(np.empty(0, int)), table=None)
 
     def _take(self, wanted: np.ndarray) -> "Observations":
-        arrays = ("values", "rows", "errors", "members", "vertical")
+        arrays = ("values", "rows", "errors", "members", "vertical", "heights")
         held = {name: getattr(self, name) for name in arrays}
         cut: Any = {name: array[..., wanted] for name, array in held.items() if array is not None}
         return replace(self, positions=self.positions[wanted], **cut)

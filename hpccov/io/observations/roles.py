@@ -76,9 +76,10 @@ def error_column(table: Table, request: Request, value: Column) -> tuple[Column 
         (table.named(request.error, "`error`") if request.error else None)
         or table.roles.get("error")
         or next((column for column in table.columns if names.key(column.name) in own), None)
-        or table.usual(names.ERROR, "`error`", but=value)
-        or table.usual(names.VARIANCE, "`error_variance`", but=value)
     )
+    if column is None and not request.needs_own_errors:
+        column = table.usual(names.ERROR, "`error`", but=value)
+        column = column or table.usual(names.VARIANCE, "`error_variance`", but=value)
     return column, column is not None and (column.is_variance or column.is_called(names.VARIANCE))
 
 

@@ -69,7 +69,24 @@ def kind_of_levels(units: str | None, positive: str) -> str | None:
     return quantity_of(units) if states_unit(units) or not positive else "distance"
 
 
-def read_planar_axis(field: Field, axis: int, units: str, ledger: Ledger) -> np.ndarray:
+def read_plane(field: Field, space: ObservationSpace, ledger: Ledger) -> list[np.ndarray]:
+    """Return the horizontal coordinates as `space` has them, against the block. Collective."""
+    if space.geographic:
+        if (place := field.lat_lon()) is None:
+            raise field.axes.error_of_places(
+                'has no latitude and longitude: name them, as `coords="LAT,LON"`'
+            )
+        return [place[0].clip(-90, 90), place[1]]
+    if field.plane.has_planar_sheets:
+        x, y, _ = np.moveaxis(field.plane.positions(field.tile), -1, 0) / (space.unit_metres or 1)
+        return [y, x]
+    if field.axes.points:
+        raise field.axes.error("is on a mesh of the Earth: name the observations' `lat` and `lon`")
+    axes = range(field.grid.ndim)[-2:]
+    return [_read_planar_axis(field, axis, space.units, ledger) for axis in axes]
+
+
+def _read_planar_axis(field: Field, axis: int, units: str, ledger: Ledger) -> np.ndarray:
     """Return a horizontal coordinate in `units`, against the local block. Collective."""
     variable, values = _read_line(field, axis)
     theirs = variable.text("units")

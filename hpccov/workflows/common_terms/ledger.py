@@ -13,4 +13,6 @@ class Ledger:
     selected: dict[str, Any] = field(default_factory=dict)
 
     def summary(self) -> dict[str, Any]:
-        return {key: said for key, said in vars(self).items() if said}
+        # Several variables may each have met the same thing.
+        once = {key: list(dict.fromkeys(getattr(self, key))) for key in ("converted", "assumed")}
+        return {key: said for key, said in (vars(self) | once).items() if said}
