@@ -64,7 +64,7 @@ class Knots:
     def fit(self, levels: np.ndarray, features: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return a profile for each column of `features`, whose sum of products fits `values`."""
         hats, count = self.weights(levels), features.shape[1]
-        parts = [hats * feature[:, None] for feature in features.T]
+        parts = [csr_array(hats * feature[:, None]) for feature in features.T]
         normal = np.block([[(a.T @ b).toarray() for b in parts] for a in parts])
         steps = np.diff(np.eye(len(self)), axis=0)
         normal += _STIFFNESS * np.kron(np.eye(count), steps.T @ steps)

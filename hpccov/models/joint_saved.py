@@ -82,7 +82,7 @@ class SavedJointRecipe(JointRecipe):
         first = next(iter(fields.values()))
         row = first.grid if self._on_mesh else None
         covariance = composite_files.load(self.path, first.comm, row, self._asked)
-        for link in _find_winds(covariance):
+        for link in find_winds(covariance):
             u, v = (fields[name] for name in link.names)
             # A model that was built for a file has taken the frame that the file had.
             noted = self._noted.get(link.names[0])
@@ -119,8 +119,8 @@ class SavedJointRecipe(JointRecipe):
             raise u.axes.error(f"has another spacing than the winds of {self.path}")
 
 
-def _find_winds(covariance: CovarianceOperator) -> Iterator[WindLink]:
+def find_winds(covariance: CovarianceOperator) -> Iterator[WindLink]:
     if isinstance(covariance, BalancedCovariance):
         yield from (link for link in covariance.balance.links if isinstance(link, WindLink))
     for part in covariance._components().values():
-        yield from _find_winds(part)
+        yield from find_winds(part)

@@ -19,6 +19,7 @@ from hpccov.io.fields.field import Field
 from hpccov.io.fields.meshes.faces import name_output
 from hpccov.io.formats import netcdf_writer as netcdf
 from hpccov.io.formats.in_memory import source_from_arrays
+from hpccov.io.formats.source import Source
 from hpccov.io.formats.variable import Variable
 from hpccov.mesh.mesh import Mesh
 from hpccov.parallel.atomic_output import PathLike
@@ -63,13 +64,15 @@ class OutputGrid:
 
     def as_field(self) -> Field:
         """Return the file's variable, or a blank one on a grid that was laid. Collective."""
-        if self.field or not self.axes:
-            assert self.field is not None
-            return self.field
-        arrays: Any = {name: ((name,), *axis) for name, axis in self.axes.items()}
-        arrays["analysis"] = tuple(self.axes), np.broadcast_to(0.0, self.grid.shape), {}
-        source = source_from_arrays("the analysis's grid", arrays, self.grid.comm)
-        return Field(source, "analysis", None, "zyx"[-max(self.grid.ndim, 2) :])
+        roles = "zyx"[-max(self.grid.ndim, 2) :]
+        return self.field or Field(self.blank_source({"analysis": {}}), "analysis", None, roles)
+
+    def blank_source(self, variables: Mapping[str, dict[str, Any]]) -> Source:
+        """Return a grid that was laid as a file, with zeros in variables of given attributes."""
+        axes, zeros = self.axes or {}, np.broadcast_to(0.0, self.grid.shape)
+        arrays: Any = {name: ((name,), *axis) for name, axis in axes.items()}
+        arrays |= {name: (tuple(axes), zeros, attrs) for name, attrs in variables.items()}
+        return source_from_arrays("the analysis's grid", arrays, self.grid.comm)
 
     def measured_in(self, space: ObservationSpace) -> Grid:
         """Return the grid with its spacing in the units of the positions. Collective."""

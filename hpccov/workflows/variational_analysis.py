@@ -26,6 +26,7 @@ from hpccov.workflows.output_grid import GriddedAnalysis, Layers
 from hpccov.workflows.variational_account import STATISTICS, Account, Columns, describe_convergence
 from hpccov.workflows.variational_inputs import Setting
 from hpccov.workflows.variational_limits import warn_of_extrapolation
+from hpccov.workflows.variational_model import save_fitted
 
 
 @dataclass
@@ -211,7 +212,10 @@ class VariationalAnalysis:
         setting, first = self._setting, self._setting.analysed[0]
         if setting.variables.wind and setting.space.geographic:
             pairs = zip(self._names[-2:], ("eastward", "northward"), strict=True)
-            return {name: {"long_name": f"{layers[name][1]}, {way}"} for name, way in pairs}
+            return {
+                name: {"long_name": f"variational analysis of the {way} wind"}
+                for name, way in pairs
+            }
         unturned = first.background is not None and not (first.direction or self._several)
         return (
             dict.fromkeys(layers, keep_wind_flag(first.stored)) if first.stored and unturned else {}
@@ -229,7 +233,8 @@ class VariationalAnalysis:
             more = self._describe_layers(layers)
             setting.output.write(self.output, layers, attrs, setting.inputs, options.compress, more)
         if options.save_model:
-            setting.sources.save(outcome.static, setting.variables, setting.prior, setting.output)
+            fitted = outcome.static, setting.variables, setting.prior, setting.analysed
+            save_fitted(options.save_model, *fitted, setting.output)
         if options.picture:
             self._draw(options.picture, layers, outcome)
         with together(self.comm):

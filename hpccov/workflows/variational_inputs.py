@@ -23,6 +23,7 @@ from hpccov.workflows.analysis_options import LAID_GRID, VariationalOptions
 from hpccov.workflows.common_terms import backgrounds, vector_wind, winds
 from hpccov.workflows.common_terms.step import CommonTerms
 from hpccov.workflows.common_terms.variable import AnalysedVariable
+from hpccov.workflows.given_model import SingleModel
 from hpccov.workflows.laid_grid import lay_grid
 from hpccov.workflows.observation_space import ObservationSpace
 from hpccov.workflows.variational_model import ModelSources
@@ -78,18 +79,20 @@ class Setting:
     def _find_grid_file(self) -> tuple[Any, str | None]:
         """Return the file that gives the grid, if any does, and a variable that lies on it."""
         options, sources = self._options, self.sources
+        var = sources.model.grid_var if sources.model else None
         if path := options.background or options.like or sources.grid_file:
-            return path, sources.grid_var
+            return path, var
         named = next((own for own in self._ground.values() if own.path), None)
         if named and not options.given([*LAID_GRID, "vertical_length"]):
             return named.path, named.name
-        return None, sources.grid_var
+        return None, var
 
     def _lay_grid(self, found: list) -> None:
         options, comm = self._options, self._comm
         with together(comm):
             options.refuse(["select"], "picks a field of `background`")
-        levels = self.sources.require_no_file() or bool(options.vertical_length)
+        model = self.sources.model
+        levels = bool((model and model.needs_levels()) or options.vertical_length)
         self.analysed = [
             AnalysedVariable(own, ObservationSpace.on_ranks(own, comm, levels)) for own in found
         ]
@@ -98,16 +101,18 @@ class Setting:
     def _open_file(self, found: list, source: Source, var: str | None) -> None:
         """Take the grid and any backgrounds."""
         options, sources, wind = self._options, self.sources, self._quantities.wind
-        used = bool(options.background or sources.part)
+        model, used = sources.model, bool(options.background or sources.part)
         if len(found) > 1 and used:
             labels = self._quantities.labels[: len(found) - 2 * wind] + ["u", "v"] * wind
             given = split_setting(options.var, labels, "var")
             names = backgrounds.choose_stored(source, found, given, wind)
         else:
-            names = [
-                file_grid.choose_grid_variable(source, options.var, [var, found[0].name], used)
-            ]
-        hints, roles = sources.survey(source, names[0])
+            # A model of several variables offers its first only for the sake of the grid.
+            preferred = [var, found[0].name]
+            if model and not isinstance(model, SingleModel):
+                preferred = [found[0].name, found[0].short_name, *[var] * (not used)]
+            names = [file_grid.choose_grid_variable(source, options.var, preferred, used)]
+        hints, roles = model.survey(source, names[0]) if model else (sources.hints, "")
         axes = Axes(source, source.variable(names[0]), hints)
         at = parse_selection(axes, options.select)
         roles = max(roles, self._needed_roles(axes, at), key=len)
@@ -127,9 +132,13 @@ class Setting:
         if options.background:
             self._adopt_backgrounds(terms)
         elif len(found) == 1:
-            if sources.is_saved:
+            if isinstance(model, SingleModel) and model.is_saved:
                 terms.adopt_saved_model(first)
-            if used and winds.find_stored_component(field.variable) and first.space.geographic:
+            if (
+                (used or model)
+                and winds.find_stored_component(field.variable)
+                and first.space.geographic
+            ):
                 first.frame = (
                     options.wind_frame or winds.find_observed_frame(first.found) or "earth"
                 )

@@ -1,9 +1,7 @@
 """The B of a variational analysis: a model in a file, an ensemble, or Gaussians to fit."""
 
-import os
-import tomllib
 from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -14,16 +12,11 @@ from hpccov.analysis.variational.gaussian_model import GaussianModel
 from hpccov.analysis.variational.observing import Region, Variables, unpack
 from hpccov.analysis.variational.problem import Prior
 from hpccov.analysis.variational.statistics import KnownStatistics
-from hpccov.covariance.algebra import CovarianceOperator
-from hpccov.covariance.variables import OntoVariables, State, state_of
 from hpccov.errors import InputError
-from hpccov.grid.grid import Grid
-from hpccov.io.fields.axes import Hints
-from hpccov.io.formats.source import Source
 from hpccov.io.observations.quantities import split_setting
 from hpccov.models.hybrid import EnsembleKeywords, open_ensemble_part
-from hpccov.models.loader import ModelRecipe, open_recipe
-from hpccov.operator import Operator
+from hpccov.models.joint import is_joint_model
+from hpccov.models.saved import note_hints
 from hpccov.parallel.failure import together
 from hpccov.parallel.first_rank import ask_first
 from hpccov.sphere import EARTH_RADIUS
@@ -31,31 +24,14 @@ from hpccov.workflows import file_grid
 from hpccov.workflows.analysis_options import VariationalOptions, read_positive
 from hpccov.workflows.common_terms.balance import find_balance
 from hpccov.workflows.common_terms.members import MixedEnsemble, mix_members
-from hpccov.workflows.common_terms.model_names import name_in_model
 from hpccov.workflows.common_terms.variable import AnalysedVariable, name_variables
+from hpccov.workflows.given_joint_model import JointModel
+from hpccov.workflows.given_model import FIT_NOTE, GivenModel, SingleModel
 from hpccov.workflows.observation_space import ObservationSpace
 from hpccov.workflows.output_grid import OutputGrid
 
 # No correlation on the sphere is near a Gaussian of a greater length.
 _LONGEST = 0.74 * EARTH_RADIUS
-# Under this key, a saved model notes the limits of the fit that gave it.
-_LIMITS = "fitted_within"
-
-
-class _ByLevel(CovarianceOperator):
-    """A horizontal covariance on each level of a grid."""
-
-    def __init__(self, covariance: CovarianceOperator, grid: Grid) -> None:
-        self.domain = self.codomain = self.grid = grid
-        self._flat, self.std, self.mask = covariance, covariance.std, covariance.mask
-        self.dtype, self.tolerance = covariance.dtype, covariance.tolerance
-
-    def _forward(self, x: np.ndarray) -> np.ndarray:
-        return self._flat._forward(x)
-
-    @property
-    def sqrt(self) -> Operator:
-        return OntoVariables(State(self.grid, {"": self.grid.shape[:-2]}), "", self._flat)
 
 
 class ModelSources:
@@ -71,45 +47,21 @@ class ModelSources:
         comm: MPI.Intracomm,
         stack: ExitStack,
     ) -> None:
-        self._options, self._comm, self._stack = options, comm, stack
+        self._options, self._comm = options, comm
         given = split_setting(options.std, labels, "std")
         self._stds = [None if std is None else read_positive("`std`", std) for std in given]
-        if options.model and (len(labels) > 1 or options.wind or options.wind_polar):
-            options.refuse(["std"], "cannot change a model of several variables: see `inflate`")
-        self._recipe = recipe = self._open_model(self._stds[0])
+        self.model: GivenModel | None = None
+        if options.model:
+            options.refuse(["save_model"], "saves a fitted B, and `hpccov build` saves a `model`")
+            kind = JointModel if is_joint_model(options.model, comm) else SingleModel
+            self.model = kind(options, comm, stack)
+        recipe = self.model.recipe if self.model else None
         hints, static = file_grid.hints_of(options), bool(options.given(["length", "model"]))
         named = options.given(EnsembleKeywords.__annotations__)
         self.part = part = open_ensemble_part(comm, stack, has_static=static, hints=hints, **named)
-        self.hints, self.is_saved = recipe.hints if recipe else hints, hasattr(recipe, "saved")
+        self.hints = recipe.hints if recipe else hints
         self.files = [*(recipe.files() if recipe else []), *(part.inputs if part else [])]
         self.grid_file = (recipe and recipe.grid_file) or (part and part.paths[0])
-        self.grid_var = recipe.grid_var if recipe else None
-        self._notes = (recipe.saved.notes or {}) if self.is_saved else {}
-
-    def _open_model(self, std: float | None) -> Any:
-        options, hints = self._options, file_grid.hints_of(self._options)
-        named = options.given(["model", "length", "vertical_length"]) | options.filters
-        if not options.model:
-            return None
-        try:
-            return open_recipe(self._comm, self._stack, hints=hints, std=std, **named)
-        except InputError as error:
-            raise InputError(str(error).replace("`method`", "`filter`")) from None
-
-    def require_no_file(self) -> bool:
-        """Refuse a model that cannot go on a grid laid over the data; say if it has levels."""
-        if isinstance(recipe := self._recipe, ModelRecipe):
-            return any("z" in term.lengths | term.units for term in recipe.model.terms)
-        if self.is_saved and _LIMITS not in self._notes:
-            raise InputError(
-                f"{self._options.model} needs a file on its grid: give `background` or `like`"
-            )
-        return "z" in self._notes.get("grid", {}).get("axes", "")
-
-    def survey(self, source: Source, name: str) -> tuple[Hints, str]:
-        """Return the hints with which to read a variable, and the axes of any model on it."""
-        field = self._recipe.field(source, name) if self._recipe else None
-        return (field.axes.hints, field.roles) if field else (self.hints, "")
 
     def describe(
         self,
@@ -127,13 +79,11 @@ class ModelSources:
         ]
         names = tuple(name_variables(analysed, output)) if len(analysed) > 1 else ("",)
         variables, static, known = Variables(names, wind), None, None
-        if self._recipe:
-            static = self._set_up_model(region, output)
-            variables = replace(
-                variables, names=name_in_model(static, analysed, wind, output, options.model)
-            )
-            if noted := self._notes.get(_LIMITS):
-                variables, known = _recall_fit(noted, variables)
+        if model := self.model:
+            static, names = model.set_up(region, output, analysed, self._stds[0])
+            variables = replace(variables, names=names)
+            if noted := model.notes.get(FIT_NOTE):
+                variables, known = _recall_fit(noted, variables, analysed)
         elif options.balance:
             number, per_metre, assumed = ask_first(self._comm, lambda: find_balance(analysed))
             variables = replace(variables, balanced=number, per_metre=per_metre)
@@ -159,32 +109,8 @@ class ModelSources:
             static, known = gaussians.build_if_known(), None
             if static is None:
                 static, known = gaussians, gaussians.known
-        unscaled = self._gives_no_std(static) and not (part and part.weight == 1)
+        unscaled = bool(model and not model.gives_std) and not (part and part.weight == 1)
         return region, variables, Prior(static, finish, unscaled, options.inflation, known)
-
-    def _set_up_model(self, region: Region, output: OutputGrid) -> Any:
-        options, field = self._options, output.as_field()
-        options.refuse(["save_model"], "saves a fitted B, and `hpccov build` saves a `model`")
-        recipe = self._open_model(self._stds[0]) if options.std else self._recipe
-        modelled = recipe.field(field.source, field.variable.name)
-        flat, mask = modelled.roles != field.roles, None
-        if output.field is None and modelled.grid != output.grid:
-            raise InputError(f"{options.model} does not suit a grid of {output.grid.shape}")
-        if recipe.masks_missing_points and (options.background or options.mask or options.terrain):
-            mask = np.logical_or.reduce(region.present).any(axis=0 if flat else ())
-        static = recipe.covariance(modelled, modelled.layout.number_at(field.at), mask)
-        if flat and state_of(static):
-            raise InputError(f"{options.model} has no levels, and the analysis has: see `select`")
-        return _ByLevel(static, field.grid) if flat else static
-
-    def _gives_no_std(self, static: Any) -> bool:
-        """Whether the user's TOML model of one variable, or that of a saved one, is without."""
-        if not self._recipe or self._options.std or state_of(static) or not self._recipe.text:
-            return False
-        with suppress(tomllib.TOMLDecodeError):
-            given = tomllib.loads(self._recipe.text)
-            return "shape" in given and "std" not in given
-        return False
 
     def _localize(
         self,
@@ -230,21 +156,34 @@ class ModelSources:
         )
         return GaussianModel(grid, region, variables, known, stretch, filters)
 
-    def save(self, static: Any, variables: Variables, prior: Prior, output: OutputGrid) -> None:
-        """Save the static B, with what a later analysis needs to treat its reports alike."""
-        hints = asdict(self.hints)
-        del hints["grid_is_spare"]
-        if grid_file := hints.pop("grid_file"):
-            hints["grid_file"] = os.path.abspath(grid_file)
-        fit = asdict(variables) | {"known": [asdict(known) for known in prior.known or ()]}
-        static.save(
-            self._options.save_model, output.as_field().notes() | {"hints": hints, _LIMITS: fit}
-        )
+
+def save_fitted(
+    path: str,
+    static: Any,
+    variables: Variables,
+    prior: Prior,
+    analysed: Sequence[AnalysedVariable],
+    output: OutputGrid,
+) -> None:
+    """Save the static B, with what a later analysis needs to treat reports alike. Collective."""
+    field = output.as_field()
+    grid, notes = field.notes(), note_hints(field.axes.hints)
+    notes[FIT_NOTE] = asdict(variables) | {
+        "units": [own.found.units for own in analysed],
+        "known": [asdict(known) for known in prior.known or ()],
+    }
+    if len(analysed) > 1:
+        terms = ({"units": own.found.units, "frame": own.frame} for own in analysed)
+        notes["variables"] = {n: grid | t for n, t in zip(variables.names, terms, strict=True)}
+    static.save(path, grid | notes)
 
 
-def _recall_fit(noted: dict[str, Any], variables: Variables) -> tuple[Variables, Any]:
+def _recall_fit(
+    noted: dict[str, Any], variables: Variables, analysed: Sequence[AnalysedVariable]
+) -> tuple[Variables, Any]:
     """Return the balance and the limits of the fit that gave a model, if it was of these."""
-    if (tuple(noted["names"]), noted["wind"]) != (variables.names, variables.wind):
+    ours = list(variables.names), variables.wind, [own.found.units for own in analysed]
+    if ours != (noted["names"], noted["wind"], noted["units"]):
         return variables, None
     variables = replace(variables, balanced=noted["balanced"], per_metre=noted["per_metre"])
     return variables, [KnownStatistics(**known) for known in noted["known"]] or None

@@ -237,7 +237,10 @@ def test_a_flag_changes_the_result_or_is_refused(user, flag):
         assert result_of(line) is not None
         assert flag in refuse(*f"{line} {flag} {value}".split())
         return
-    if flag in ("--vertical-length", "--vertical-resolution", "--mean-profile") and user in RESPONSE:
+    if (
+        flag in ("--vertical-length", "--vertical-resolution", "--mean-profile")
+        and user in RESPONSE
+    ):
         line += " --resolution 3deg --neighbors 8"
     if flag == "--position-unit" and user in ANALYSES:
         line += " --length 500m"

@@ -12,6 +12,7 @@ from hpccov.analysis.level_profile import scale_levels
 from hpccov.analysis.variational.interpolation import Interpolation
 from hpccov.analysis.variational.site_means import compass_at
 from hpccov.grid.grid import Grid
+from hpccov.mesh.mesh import Mesh
 from hpccov.operator import Operator
 from hpccov.parallel.memory import batch_size
 from hpccov.parallel.row_exchange import RowExchange
@@ -166,7 +167,10 @@ class Observer:
 
 def unpack(covariance: Any, x: np.ndarray) -> Fields:
     """Return views of the variables in an array that a covariance takes."""
-    return covariance.unpack(x) if hasattr(covariance, "unpack") else {"": x}
+    fields = covariance.unpack(x) if hasattr(covariance, "unpack") else {"": x}
+    # An analysis takes a mesh as one row.
+    on_mesh = isinstance(covariance.domain, Mesh)
+    return {name: own[..., None, :] for name, own in fields.items()} if on_mesh else fields
 
 
 class StateObserver(Operator):

@@ -170,7 +170,9 @@ class Parameters:
         """The inverse of their prior covariance, which only the steps have."""
         owners = np.r_[np.minimum(self.fields, 1), 2 + np.arange(len(kinds))]
         spread = (owners[:, None] == owners) + _OWN_CHANGE**2 * np.eye(len(owners))
-        self.stiffness[len(rows) :, len(rows) :] = np.kron(np.linalg.inv(spread), steps * np.eye(steps))
+        self.stiffness[len(rows) :, len(rows) :] = np.kron(
+            np.linalg.inv(spread), steps * np.eye(steps)
+        )
 
     def _survey(self, data: Sites) -> None:
         known, flat = self._known, np.unique(data.places[:, 1:], axis=0)
@@ -207,7 +209,9 @@ class Parameters:
         fixed = (known.std or 0) ** 2 * (count == 1 and field == OWN)
         rows: list = []
         for part, length in zip(share * lengths / lengths.sum(), lengths, strict=True):
-            rows.append([fixed] * 3 if fixed else variance * np.array([part, _LEAST_SHARE, self._most]))
+            rows.append(
+                [fixed] * 3 if fixed else variance * np.array([part, _LEAST_SHARE, self._most])
+            )
             rows.append([known.length] * 3 if known.length else [length, low, high])
             rows.append(self._vertical)
         return rows

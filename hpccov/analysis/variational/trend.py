@@ -72,7 +72,9 @@ class Trend:
         if network.centred and values.any():
             rest = network.departures - trend.at_reports(network)
             places = network.places[network.site_of[values]]
-            mean = MeanProfile.choose(places[:, 0], rest[values], places[:, 1:], network.logarithmic)
+            mean = MeanProfile.choose(
+                places[:, 0], rest[values], places[:, 1:], network.logarithmic
+            )
             trend = replace(trend, mean=mean)
         return trend
 
