@@ -41,7 +41,7 @@ def fit_amplitude(
     if count <= MOST_EXACT:
         matrix = apply(np.eye(len(scale)))
         return ask_first(comm, lambda: _maximize(*_decompose(matrix, scaled[:, 0]), free_errors))
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(scale), _PROBES))
+    signs = np.random.default_rng([2, 0, 1]).choice([-1.0, 1.0], (len(scale), _PROBES))
     starts = np.hstack([scaled, signs])
     sizes = np.sum(starts**2, axis=0)
     vectors, earlier = starts / np.sqrt(sizes).clip(1e-150), np.zeros_like(starts)

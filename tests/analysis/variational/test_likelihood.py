@@ -14,10 +14,12 @@ from hpccov.analysis.variational.likelihood import (
     NEIGHBOURS,
     KnownStatistics,
     _predecessors,
+    _sum_pieces,
     fit_mixture,
 )
-from hpccov.analysis.variational.site_means import Departures
+from hpccov.analysis.variational.site_means import Departures, load_fields, place_in_space
 from tests.analysis.networks import jittered
+from tests.workflows.variational.dense import balance_factor, balanced, gaussian
 
 
 def covariance_of(points, terms):
@@ -135,3 +137,34 @@ def test_the_background_check_blames_the_spread_when_most_fail():
     for spread in (1.0, 0.01):
         found = background_check(departures, np.full(5, spread), used, 6.0)
         assert np.isfinite(found).tolist() == [False, False, False, True, False]
+
+
+def test_with_winds_and_profiles_the_likelihood_and_its_gradient_are_exact():
+    rng = np.random.default_rng(0)
+    lat, lon, level = rng.uniform([30, 0, 0], [45, 15, 1], (8, 3)).T
+    parts, flat, levels = (
+        np.arange(3).repeat(8),
+        np.tile(np.c_[lat, lon], (3, 1)),
+        np.tile(level, 3),
+    )
+    values, basis = rng.normal(0, 9, 24), np.c_[levels, levels**2]
+    logs = np.r_[np.log([64, 4e5, 0.5, 90, 6e5, 0.7, 9, 3e5, 0.4, 25, 2]), rng.normal(0, 0.3, 10)]
+
+    def exact(logs):
+        gains = np.exp(basis @ logs[11:].reshape(5, 2).T)
+        noises = np.exp(logs[9:11]) * gains[:, 3:] ** 2
+        matrix = np.diag(np.where(parts == 0, *noises.T))
+        for field, (variance, length, vertical) in enumerate(np.exp(logs[:9]).reshape(3, 3)):
+            stds = np.eye(3)[field] * np.sqrt(variance) * (length if field else 1)
+            upright = gaussian(levels[:, None], levels[:, None], vertical)
+            upright *= np.outer(gains[:, field], gains[:, field])
+            matrix += balanced((lat, lon), (lat, lon), length, *stds) * upright
+        return (np.linalg.slogdet(matrix)[1] + values @ np.linalg.solve(matrix, values)) / 2
+
+    loads = load_fields(flat, parts, balance_factor(flat[:, 0]), True)
+    places = np.c_[levels, place_in_space(flat, True)]
+    shared = places, values, np.ones(24), loads, basis, _predecessors(places), [24]
+    found = _sum_pieces(*shared, np.arange(3), logs)[0]
+    assert found[0] == pytest.approx(exact(logs), rel=1e-4)
+    slopes = [(exact(logs + step) - exact(logs - step)) / 2e-4 for step in 1e-4 * np.eye(21)]
+    np.testing.assert_allclose(found[1:], slopes, rtol=1e-3, atol=5e-4)
