@@ -53,7 +53,8 @@ class GaussianModel:
         ]
         if self.region.terrain is not None or any(fit is None for fit in fits):
             return None
-        return self.build(list(filter(None, fits)), 2)
+        # A wind's variance is the curvature of a correlation, which a low order gets too small.
+        return self.build(list(filter(None, fits)), _FITTED_ORDER if winds else 2)
 
     def build(self, fits: Sequence[FittedGaussians], order: int = _FITTED_ORDER) -> Any:
         """Return B for the Gaussians of each group. Collective."""

@@ -48,7 +48,7 @@ _VARIATIONAL = {
     "--model FILE": "B, in TOML or saved (default: fitted to the observations)",
     "--std STD": "B's standard deviation (default: fitted, or the model's)",
     "--filter METHOD": f"B's filter: {', '.join(FILTERS)} (default: line)",
-    "--order 1..6": "its order (default: 4 if B is fitted, and else 2)",
+    "--order 1..6": "its order (default: 4 for a fit or a wind, and else 2)",
     "--inflate FACTOR": "multiply B, a variance, by this; or 'fit'",
     "--analysis-error": "also map the standard deviation of the analysis's error",
     "--save-model FILE": "save the fitted B, for --model",

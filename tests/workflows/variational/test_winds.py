@@ -72,8 +72,8 @@ def test_on_a_turned_grid_it_is_dense_optimal_interpolation_of_the_balance(rows)
     write_background("first.nc", lat, lon, angle, wind=(20, -5))
     table = sondes(25, ((39, -9), (51, 9)))
     observed = table | {"u": table["u"] + 20, "v": table["v"] - 5}
-    result = analyze(observed, background="first.nc", order=6, **BOTH, **KNOWN)
-    assert_near_dense(result, table, ("z", "u_eastward", "v_northward"), 0.17)
+    result = analyze(observed, background="first.nc", **BOTH, **KNOWN)
+    assert_near_dense(result, table, ("z", "u_eastward", "v_northward"), 0.1)
     first = result.fields["u_eastward"] - result.fields["u_eastward_increment"]
     np.testing.assert_allclose(first, 20, atol=0.1)
 
