@@ -86,7 +86,8 @@ def test_an_amplitude_that_the_model_lacks_is_the_likeliest(case, monkeypatch):
         [free.summary[k] for k in ("fitted_std", "fitted_error")], both, 1e-3
     )
 
-    monkeypatch.setattr(amplitude, "MOST_EXACT", 0)
+    for name, value in (("MOST_EXACT", 0), ("_PROBES", 60), ("_STEPS", 60)):
+        monkeypatch.setattr(amplitude, name, value)
     by_quadrature = analyze(table, model="bare.toml", error=0.5, **GIVEN).summary
     assert by_quadrature["fitted_std"] == pytest.approx(best, rel=0.05)
     with pytest.warns(hc.InputWarning, match="too few sites to fit one, so it is 1"):

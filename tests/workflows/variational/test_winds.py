@@ -17,7 +17,8 @@ from tests.workflows.variational.dense import GRAVITY, analyze, balanced, draw, 
 
 LENGTH = 500e3
 STDS = 8.0, 10 * LENGTH * 0.9**0.5, 10 * LENGTH * 0.1**0.5
-KNOWN = {"length": "500km", "std": "z=8,wind=10", "error": "z=5,wind=1.5", "gross_error": "none"}
+# Small errors would magnify the slight difference between a filter and a Gaussian.
+KNOWN = {"length": "500km", "std": "z=8,wind=10", "error": "z=40,wind=8", "gross_error": "none"}
 BOTH = {"value": "z", "unit": "z=m", "wind": "u,v", "balance": "geostrophic"}
 GRID = {"resolution": "1deg", "extent": "35,55,-15,15"}
 
@@ -57,7 +58,7 @@ def stereographic(shape, step, centre, turn=0.0):
 
 def assert_near_dense(result, table, names, tolerance, step=3):
     lat, lon = (np.broadcast_to(c, result.values.shape)[::step, ::step] for c in result.coordinates)
-    sites, errors = (table["lat"], table["lon"]), np.repeat([5, 1.5, 1.5], len(table["z"]))
+    sites, errors = (table["lat"], table["lon"]), np.repeat([40, 8, 8], len(table["z"]))
     total = balanced(sites, sites, LENGTH, *STDS) + np.diag(errors**2)
     weights = np.linalg.solve(total, np.concatenate([table[name] for name in "zuv"]))
     expected = (balanced((lat, lon), sites, LENGTH, *STDS) @ weights).reshape(3, -1)
@@ -72,7 +73,7 @@ def test_on_a_turned_grid_it_is_dense_optimal_interpolation_of_the_balance(rows)
     write_background("first.nc", lat, lon, angle, wind=(20, -5))
     table = sondes(25, ((39, -9), (51, 9)))
     observed = table | {"u": table["u"] + 20, "v": table["v"] - 5}
-    result = analyze(observed, background="first.nc", **BOTH, **KNOWN)
+    result = analyze(observed, background="first.nc", order=6, **BOTH, **KNOWN)
     assert_near_dense(result, table, ("z", "u_eastward", "v_northward"), 0.1)
     first = result.fields["u_eastward"] - result.fields["u_eastward_increment"]
     np.testing.assert_allclose(first, 20, atol=0.1)
@@ -90,7 +91,7 @@ def test_a_wind_blows_across_the_pole():
         "v": [1.0, 2, 6],
     }
     result = analyze(table, background="first.nc", **BOTH, **KNOWN)
-    assert_near_dense(result, table, "zuv", 0.1, step=2)
+    assert_near_dense(result, table, "zuv", 0.06, step=2)
     _, east, north = frames(90, lon)
     vectors = result.fields["u"][-1, :, None] * east + result.fields["v"][-1, :, None] * north
     assert np.ptp(vectors, axis=0).max() < 1e-9 and np.linalg.norm(vectors[0]) > 5
