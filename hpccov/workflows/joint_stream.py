@@ -51,6 +51,8 @@ def _open_joint_stream(
             source = stack.enter_context(open_input(input, comm, model.hints, select))
         with clock("setup"):
             check_outputs({"output": output}, [input, *model.files()], comm)
+            if hints.levels:
+                source.variable(hints.levels)  # Refuses a name that the file lacks.
             fields = model.open(source, select)
             named = choose_variables(source, var) if var else []
             in_file = {field.variable.name: field for field in fields.values()}
@@ -92,9 +94,10 @@ class JointStream(Stream):
         places = first.layout.places(first.at)
         size = 1 if self.model.varies else self.batch_size(first)
         for start in range(0, len(places), size):
-            with self.clock("setup"):
-                covariance = self.model.covariance(places[start])
-            self._counts["covariances"] += self.model.varies or not start
+            if self.model.varies or not start:
+                with self.clock("setup"):
+                    covariance = self.model.covariance(places[start])
+                self._counts["covariances"] += 1
             self._first_summary = self._first_summary or covariance.summary()
             some = places[start : start + size]
             yield [self._read_one(f, place, covariance) for place in some for f in self.fields]

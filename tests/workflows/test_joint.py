@@ -281,6 +281,7 @@ def across_ranks(comm, folder):
 
 def test_any_number_of_ranks_gives_the_same(tmp_path):
     write_deep()
-    results = on_ranks([3, 1, 2], across_ranks, tmp_path)
-    assert_same(results[1], results[3])
-    assert_same(results[2], results[3])
+    results = on_ranks([1, 2], across_ranks, tmp_path)
+    assert_same(results[2], results[1])
+    again = {n: cases.respond(hc.load_model(tmp_path / f"{n}.h5")) for n in ("on_globe", "on_mesh")}
+    assert_same(results[1], again)

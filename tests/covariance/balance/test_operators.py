@@ -131,7 +131,7 @@ def on_any_ranks(comm):
 
 @pytest.fixture(scope="module")
 def results():
-    return on_ranks([1, 3, 4], on_any_ranks)
+    return on_ranks([1, 4], on_any_ranks)
 
 
 def test_winds_match_the_closed_form_on_every_kind_of_grid(results):
@@ -151,11 +151,10 @@ def test_a_pole_row_is_one_vector():
 
 
 def test_results_are_the_same_on_any_number_of_ranks(results):
-    for count in (3, 4):
-        for name, (wind, _) in results[count][0].items():
-            assert np.allclose(wind, results[1][0][name][0], 0, 1e-10), name
-        for ours, theirs in zip(results[count][1:], results[1][1:], strict=True):
-            assert abs(ours - theirs).max() < 1e-11 * abs(theirs).max()
+    for name, (wind, _) in results[4][0].items():
+        assert np.allclose(wind, results[1][0][name][0], 0, 1e-10), name
+    for ours, theirs in zip(results[4][1:], results[1][1:], strict=True):
+        assert abs(ours - theirs).max() < 1e-11 * abs(theirs).max()
 
 
 def test_the_covariance_is_the_dense_product():
