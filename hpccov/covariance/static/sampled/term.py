@@ -61,7 +61,11 @@ class SampledTerm:
 
     @cached_property
     def filter(self) -> SampledFilter:
-        """K. Collective the first time, which also sets `parts`, `layers` and `farthest`."""
+        """K. Collective the first time."""
+        return self.make_filter()
+
+    def make_filter(self) -> SampledFilter:
+        """Return K, and set `parts`, `layers` and `farthest`. Collective."""
         recipe = self.recipe
         surface = making.find_surface(recipe.grid, self.positions, self.aspect.values)
         kernels, rows = self._make_kernels(surface)
@@ -176,7 +180,8 @@ def sample_gaussian(recipe: FilterSettings, part: Component, columns: Compact) -
         Compact.of(grid, 1.0),
         allowed_taps(grid),
     )
-    term.filter  # noqa: B018  (Too many taps must show while set-up can still take another way.)
+    # Too many taps must show now, while set-up can still take another way.
+    term.filter = term.make_filter()
     if term.coarsening:
         term.normalization = _probe(term, term.coarsening)
     return term
