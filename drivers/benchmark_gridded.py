@@ -96,6 +96,18 @@ def prepared(case: Case, comm: MPI.Intracomm, dtype: type) -> tuple[Work, np.nda
     return case.prepare(grid, x), x
 
 
+def on_all_ranks(case: Case) -> dict[str, float]:
+    """Return the seconds of the ranks together, and of each on a tile that it takes for a grid.
+
+    With no halos and no messages, the second shows what the shared caches and memory allow.
+    """
+    tile = case._replace(shape=hc.Grid(case.shape).local_shape)
+    return {
+        "ranks": best_seconds(prepared(case, WORLD, np.float64)[0], WORLD),
+        "apart": best_seconds(prepared(tile, MPI.COMM_SELF, np.float64)[0], WORLD),
+    }
+
+
 def alone(name: str, peer: str | None) -> dict[str, float]:
     """Return the seconds of everything that one rank times."""
     case = CASES[name]
@@ -122,7 +134,7 @@ def row(name: str, seconds: dict[str, float]) -> str:
         return f"{seconds[slow] / seconds[fast]:.2f}" if slow in seconds else ""
 
     cells = [name, f"{seconds['core']:.4g}", f"{seconds['core'] / seconds['copy']:.1f}"]
-    cells += [ratio("core", faster) for faster in ("ranks", "threads", "float32")]
+    cells += [ratio("core", faster) for faster in ("ranks", "apart", "threads", "float32")]
     against_peer = ratio("peer", "ranks" if CASES[name].peer_uses_all_cores else "core")
     cells += [
         ratio("scipy", "core"),
@@ -142,15 +154,15 @@ def main() -> None:
         parser.error(f"no such case: {', '.join(unknown)}")
     os.environ["HPCCOV_THREADS"] = "1"
     if WORLD.rank == 0:
-        gains = f"{WORLD.size} ranks | {WORLD.size} threads | float32"
+        gains = f"{WORLD.size} ranks | The same, apart | {WORLD.size} threads | float32"
         print(f"| Case | Seconds | Copies | {gains} | vs SciPy | Peer's seconds | vs peer |")
-        print("|---" * 9 + "|")
+        print("|---" * 10 + "|")
     best: dict[str, dict[str, float]] = {name: {} for name in args.cases or CASES}
     for number in range(1, args.rounds + 1):
         for name, seconds in best.items():
-            together = best_seconds(prepared(CASES[name], WORLD, np.float64)[0], WORLD)
+            together = on_all_ranks(CASES[name])
             if WORLD.rank == 0:
-                for key, value in (alone(name, args.peer) | {"ranks": together}).items():
+                for key, value in (alone(name, args.peer) | together).items():
                     seconds[key] = min(value, seconds.get(key, value))
                 if number == args.rounds:
                     print(row(name, seconds), flush=True)
