@@ -95,7 +95,7 @@ class Chain:
         if x.size == 0:
             return
         program, fields, threads = self._program, x.size // self._field_size, threads_for(x.size)
-        group = self._layouts.group_size(fields)
+        group = self._layouts.group_size(fields, threads)
         rings = self._layouts.of(group)
         groups = -(-fields // group)
         low, high = (0, rings.height) if transposed else self._own[2]

@@ -43,7 +43,7 @@ def program_of(
     block = 8 if planar else 4 if lags[-1] else 1
     # The taps across the rows of a plane stay in the first-level cache if strips are narrow. With
     # more axes they cannot, and long strips read memory better.
-    strips = np.where(planar & (reaches[:, 2] > 0), 32, 255 * width)
+    strips = np.where(planar & (reaches[:, 2] > 0), 64, 255 * width)
     first_run = np.empty((len(stages), (window[2] + lags[-1]) // block + 2), np.int64)
     lines = _lines(stages, reaches, present, window, own, order)
     # Pages that stay unused are never mapped, so a generous guess costs nothing.

@@ -36,16 +36,18 @@ class RingLayouts:
         self._depths = [min(block + 2 * int(reach), window[2]) for reach in (*reaches[:, 2], 0)]
         self._known: dict[int, Rings] = {}
 
-    def group_size(self, fields: int) -> int:
+    def group_size(self, fields: int, threads: int) -> int:
         """Return how many of so many fields are to move together. The last group is filled up."""
-        sizes = [1, 4]
-        if fields * prod(self._window) >= _MUCH_WORK:
-            # The rings of more than two axes leave the last cache as they grow.
-            sizes.append(max(8, lanes_of(self._dtype)) if prod(self._window[:2]) == 1 else 2)
+        sizes, work, planar = [1, 4], fields * prod(self._window), prod(self._window[:2]) == 1
+        if work >= _MUCH_WORK:
+            sizes.append(max(8, lanes_of(self._dtype)) if planar else 2)
+        if work >= 10 * _MUCH_WORK and not planar:
+            # Such fields come by a few, so that idle places in a group would count.
+            sizes += [3, 6, 8]
         each = self.of(1).size * self._dtype.itemsize
         fitting = [size for size in sizes if size == 1 or size * each <= _MOST_BYTES]
         # Working out the coefficients costs a group about as much as one more field.
-        return min(fitting, key=lambda size: -(-fields // size) * (size + 1))
+        return min(fitting, key=lambda size: -(-fields // (size * threads)) * (size + 1))
 
     def of(self, group: int) -> Rings:
         """Return the layout for groups of so many fields."""

@@ -40,7 +40,7 @@ def test_float32_equals_them_to_its_precision(seed):
     assert error_against_plain(seed, dtype=np.float32) < 1e-5
 
 
-@pytest.mark.parametrize("group", [1, 2, 8])
+@pytest.mark.parametrize("group", [1, 2, 6, 8])
 def test_any_size_of_group_gives_the_same(monkeypatch, group):
     monkeypatch.setattr(RingLayouts, "group_size", lambda *_: group)
     # These seeds have order 2.
