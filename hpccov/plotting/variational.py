@@ -49,7 +49,7 @@ def draw_analysis(
     with together(grid.comm):
         if grid.comm.rank:
             return
-        figure = Figure(figsize=(14, 4.2 * len(variables)), layout="constrained")
+        figure = Figure(figsize=(14, 1 + 3.2 * len(variables)), layout="constrained")
         rows = figure.subplots(len(variables), 3, width_ratios=(1, 1, 0.7), squeeze=False)
         for panels, own, (*layers, levels) in zip(rows, variables, gathered, strict=True):
             where = f" at {np.nanmean(levels):.6g} {level_units or ''}" if grid.ndim > 2 else ""

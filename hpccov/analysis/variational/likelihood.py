@@ -92,9 +92,10 @@ def _number_stations(data: Sites) -> np.ndarray:
 
 def _parameters_of(data: Sites, limits: KnownStatistics) -> Parameters:
     if (count := _number_stations(data)[-1] + 1) < FEWEST_STATIONS:
+        remedy = "give `error`, and either `length` and `std` or `model`"
         raise InputError(
             f"fitting a model takes observations at {FEWEST_STATIONS} positions or more, not "
-            f"{count}: give `error`, and either `length` and `std` or `model`"
+            f"{count}: {'leave out `station_height`, ' * data.on_ground}{remedy}"
         )
     return Parameters(data, limits)
 

@@ -73,9 +73,11 @@ def mix_members(
         said, beside = find_wind_frame(stored), variable.stored and find_wind_frame(variable.stored)
         # What was settled for the background holds for members that say the same, or nothing.
         theirs = (frame or beside) if said in (None, beside) else said
-        if not (variable.frame and theirs and theirs != variable.frame):
+        if variable.frame in (None, theirs) or (turn := winds.find_turn(field, stored)) is None:
             continue
-        if (turn := winds.find_turn(field, stored)) is None:
+        if theirs is None:
+            if variable.background is None:
+                winds.warn_of_unknown_frame(stored, variable.found.name)
             continue
         if len(variables) > 1:
             row = number - len(variables) + 2

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpccov.analysis.variational.interpolation import Interpolation
-from hpccov.errors import InputError, warn
+from hpccov.errors import InputError
 from hpccov.io.fields.field import Field
 from hpccov.io.fields.wind_frame import find_frame_in, find_wind_frame
 from hpccov.io.observations.quantities import SPEED_UNIT
@@ -62,10 +62,7 @@ def turn_backgrounds(pair: Pair, field: Field, frame: str | None, ledger: Ledger
     if (turn := winds.find_turn(field, u.stored)) is None:
         return
     if frame is None:
-        warn(
-            f"{u.stored.name} is taken to blow east, though its grid is turned; if it blows along "
-            'the grid, give `background_wind_frame="grid"`'
-        )
+        winds.warn_of_unknown_frame(u.stored, "the eastward wind")
         return
     turned = [row[0] * u.background + row[1] * v.background for row in turn]
     for variable, block, direction in zip(pair, turned, winds.COMPASS.values(), strict=True):

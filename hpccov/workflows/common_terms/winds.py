@@ -77,6 +77,14 @@ def find_observed_frame(found: Observations) -> str | None:
     return frame or ("earth" if found.account["format"] in ("DART", "IODA") else None)
 
 
+def warn_of_unknown_frame(variable: Variable, observed: str) -> None:
+    """For a stored component on a turned grid, of which nothing says what it is relative to."""
+    warn(
+        f"{variable.name} is taken to blow along the same axes as {observed}, though its "
+        'grid is turned; if it blows along the grid, give `background_wind_frame="grid"`'
+    )
+
+
 def turn_background(
     analysed: AnalysedVariable,
     field: Field,
@@ -118,10 +126,7 @@ def turn_background(
         return
     analysed.frame = theirs or ours or "earth"
     if theirs is None:
-        warn(
-            f"{variable.name} is taken to blow along the same axes as {found.name}, though its "
-            'grid is turned; if it blows along the grid, give `background_wind_frame="grid"`'
-        )
+        warn_of_unknown_frame(variable, found.name)
         return
     if theirs == (ours or "earth"):
         return

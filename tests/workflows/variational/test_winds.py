@@ -221,6 +221,11 @@ def test_a_model_of_several_variables_in_toml_or_saved_is_turned_like_its_file()
         ).fields
         found = np.ravel([fields[name] for name in ("z", "u_eastward", "v_northward")])
         np.testing.assert_allclose(found, expected, atol=0.02)
+    keywords = {"value": "z", "wind": "u,v", "error": "1,1", "background": "first.nc"}
+    fields = analyze(table, model="model.h5", analysis_error=True, **keywords).fields
+    left = b - b[:, seen] @ np.linalg.solve(b[np.ix_(seen, seen)] + np.eye(6), b[seen])
+    found = np.ravel([field for name, field in fields.items() if name.endswith("_analysis_error")])
+    assert rms(found / np.sqrt(left.diagonal()) - 1) < 0.03
     # Heights alone move the wind, which then stays along the grid.
     fields = analyze(table, value="z", error=1, background="first.nc", model="model.h5").fields
     alone = b[:, seen[:2]] @ np.linalg.solve(b[np.ix_(seen[:2], seen[:2])] + np.eye(2), values[:2])
