@@ -107,6 +107,9 @@ def _follow_rows(factor: Factor, noise: np.ndarray, demand: Demand) -> Compact |
     footprint = np.minimum(2 * np.array(total_reach(sweeps, grid.ndim)) + 1, grid.shape)
     if _is_cheap(factor, footprint, factor.whole) or not can_follow(grid, sweeps):
         return None
+    if len(factor.axes) == grid.ndim:
+        # The term's filter is these very sweeps, whose polyads are dear.
+        term.filter = term.chain_sweeps(term.grid, sweeps.copy())
     shared = _is_shared(factor, demand)
     rows, floor = Rows(grid, sweeps, term.recipe.order, noise, factor.margins), _TAILS * shared
     found = rows.sum_squares(_PROVEN_SHARE * demand.tolerance, floor, demand.report)

@@ -104,8 +104,12 @@ class Term:
 
     def sweeps(self, grid: Grid, blocks: Sequence[Block], parted: bool = False) -> DibetaSweeps:
         """Return the line filter of some blocks, on a grid that matches where they vary."""
+        return self.chain_sweeps(grid, self.list_sweeps(grid, blocks), parted)
+
+    def chain_sweeps(self, grid: Grid, sweeps: list[Sweep], parted: bool = False) -> DibetaSweeps:
+        """Return the same from its sweeps. Collective."""
         everywhere = Compact(grid, np.ones((1,) * grid.ndim, bool), (False,) * grid.ndim)
-        recipe, sweeps = self.recipe, self.list_sweeps(grid, blocks)
+        recipe = self.recipe
         return DibetaSweeps(
             grid, sweeps, everywhere, recipe.order, recipe.dtype, recipe.scratch, parted
         )

@@ -22,9 +22,9 @@ KERNEL = np.dtype(
         ("step", np.int32),
         ("inner", np.float32),
         ("outer", np.float32),
-        ("h", np.int16),
-        ("behind", np.int16),
-        ("ahead", np.int16),
+        ("h", np.uint8),
+        ("behind", np.uint8),
+        ("ahead", np.uint8),
     ],
     align=True,
 )
@@ -32,6 +32,8 @@ KERNEL = np.dtype(
 
 They lie `step` apart in the box.
 """
+
+MOST_SPANS = 256
 
 # A patch that misses its tolerance is followed again, with this share of the last cut-off.
 _RETRY, _TRIES = 0.25, 4
@@ -68,12 +70,17 @@ class RowWork(NamedTuple):
 
 
 @compile_loop(counts_references=False)
-def describe_kernels(lines: Any, strides: Index4, kernels: np.ndarray) -> None:
-    """Write the kernel of each point of the window, for a box with these `strides`."""
+def describe_kernels(lines: Any, strides: Index4, reach: Index4, kernels: np.ndarray) -> None:
+    """Write the kernel of each point of the window, for a box with these `strides`.
+
+    `reach` is the sweep's, within which of an edge a kernel may be cut.
+    """
     (nt, nz, ny, nx), moments, h = lines.shape, lines.moments, 1
     codes, weights = lines.codes, lines.weights
     for line in range(nt * nz * ny):
         t, z, y = line // (nz * ny), line // ny % nz, line % ny
+        deep = min(min(t, nt - 1 - t) - reach[0], min(z, nz - 1 - z) - reach[1]) >= 0
+        margin = reach[3] if deep and min(y, ny - 1 - y) >= reach[2] else nx
         for x in range(nx):
             at = np.uintp(t), np.uintp(z), np.uintp(y), np.uintp(x)
             kernel, weight = kernels[np.uintp(line * nx + x)], weights[at]
@@ -82,17 +89,26 @@ def describe_kernels(lines: Any, strides: Index4, kernels: np.ndarray) -> None:
                 continue
             point, way, h = (t, z, y, x), unpack_code(codes[at]), find_span(weight, moments, h)
             least, most = moments[np.uintp(h)], moments[np.uintp(h + 1)]
-            blend, taps = (weight - least) / (most - least), taps_within(point, way, lines.shape, h)
-            gain = cut_gain(lines, point, way, taps, h + blend)
+            blend, taps, gain = (weight - least) / (most - least), (-h, h), 1.0
+            if not margin <= x < nx - margin:
+                taps = taps_within(point, way, lines.shape, h)
+                gain = cut_gain(lines, point, way, taps, h + blend)
             kernel.step = way[0] * strides[0] + way[1] * strides[1] + way[2] * strides[2] + way[3]
             kernel.inner, kernel.outer = (1 - blend) * gain, blend * gain
             kernel.h, kernel.behind, kernel.ahead = h, -taps[0], taps[1]
 
 
 @inline_loop
-def _deposit(work: Any, start: int, point: int, pack: Any, part: Any) -> None:
-    work.marks[np.uintp(point >> 6)] |= 1 << (point & 63)
-    add_to(work.values, (start + point) * PATCH, pack, part)
+def _mark_line(marks: np.ndarray, first: int, step: int, count: int) -> None:
+    if step == 1 and count < 64:
+        # Bits of one word, set one by one, would wait for each other.
+        bits, word, shift = (1 << count) - 1, first >> 6, first & 63
+        marks[np.uintp(word)] |= bits << shift
+        marks[np.uintp(word + 1)] |= bits >> 1 >> 63 - shift
+        return
+    while count:
+        marks[np.uintp(first >> 6)] |= 1 << (first & 63)
+        first, count = first + step, opaque(count - 1)
 
 
 @inline_loop
@@ -116,21 +132,22 @@ def _sweep(
         if not simd.exceeds(own, least):
             continue
         kernel = kernels[np.uintp(corner + offsets[np.uintp(point + source[2])])]
-        step, behind, ahead = kernel.step, kernel.behind, kernel.ahead
+        step, behind, ahead = kernel.step, np.intp(kernel.behind), np.intp(kernel.ahead)
         inner, outer, h = kernel.inner, kernel.outer, np.uintp(kernel.h)
         narrow, wide = table[h], table[np.uintp(kernel.h + 1)]
-        up = down = point + source[2] - target[2]
+        point += source[2] - target[2]
         # A direction's first step is positive, so its step in the box is too.
-        low, high = min(low, down - behind * step), max(high, up + ahead * step)
-        _deposit(work, target[0], up, pack, (inner * narrow[0] + outer * wide[0]) * own)
-        i = 0
+        low, high = min(low, point - behind * step), max(high, point + ahead * step)
+        _mark_line(work.marks, point - behind * step, step, behind + ahead + 1)
+        i, up = 0, (target[0] + point) * PATCH
+        add_to(values, down := up, pack, (inner * narrow[0] + outer * wide[0]) * own)
         while i < max(behind, ahead):
-            i, up, down = opaque(i + 1), up + step, down - step
+            i, up, down = opaque(i + 1), up + step * PATCH, down - step * PATCH
             part = (inner * narrow[np.uintp(i)] + outer * wide[np.uintp(i)]) * own
             if i <= ahead:
-                _deposit(work, target[0], up, pack, part)
+                add_to(values, up, pack, part)
             if i <= behind:
-                _deposit(work, target[0], down, pack, part)
+                add_to(values, down, pack, part)
     n = target[1]
     for word in range(low >> 6, (high >> 6) + 1):
         bits, work.marks[np.uintp(word)] = work.marks[np.uintp(word)], 0

@@ -18,6 +18,7 @@ from hpccov.filters.line.kernels import unit_kernels
 from hpccov.filters.line.lines import Lines
 from hpccov.filters.line.row_loops import (
     KERNEL,
+    MOST_SPANS,
     PATCH,
     RowTables,
     RowWork,
@@ -35,11 +36,11 @@ LEAST_TOLERANCE = 1e-4
 
 # By the number of axes along which the lines move. Kernels are mostly shortest in the vertical.
 _PATCH_SHAPES = {1: (32,), 2: (4, 8), 3: (2, 4, 4), 4: (2, 2, 2, 4)}
-_MOST_BOX_POINTS, _MOST_REACH = 2**22, 1000
+_MOST_BOX_POINTS = 2**22
 # In tolerances. With this, few patches have to be followed again.
 _CUTOFF = 2.0
 # Some patches are also followed in full, to measure the error: one in so many, or so many in all.
-_SAMPLED_ONE_IN, _FEWEST_SAMPLED = 37, 400
+_SAMPLED_ONE_IN, _FEWEST_SAMPLED = 80, 400
 _REPORTS = 20
 # The work on one point of a patch is that of a sweep on about so many values.
 _VALUES_A_POINT = 100
@@ -49,7 +50,7 @@ def can_follow(grid: Grid, sweeps: Sequence[Sweep]) -> bool:
     """Whether the rows fit in memory, and never meet themselves round a periodic axis."""
     reach = _reach_within(grid, sweeps)
     wraps = (2 * reach >= grid.shape) & grid.periodic
-    fits = prod((2 * reach + 4).tolist()) <= _MOST_BOX_POINTS and reach.max() <= _MOST_REACH
+    fits = prod((2 * reach + 4).tolist()) <= _MOST_BOX_POINTS and _count_spans(sweeps) <= MOST_SPANS
     return bool(fits and reach.any() and not wraps.any())
 
 
@@ -69,11 +70,13 @@ class Rows:
         whole = Compact(grid, np.broadcast_to(noise, grid.local_shape), (True,) * grid.ndim)
         loudest, window = whole.extremes()[1], whole.add_halos(widths).astype(np.float32, "C")
         leaving = [n for n, sweep in enumerate(sweeps[::-1], 1) if any(sweep.reach[:-2])]
-        longest = max(len(sweep.tables[0]) for sweep in sweeps)
+        longest = _count_spans(sweeps)
         kernels = np.zeros((len(sweeps), window.size), KERNEL)
         for row in kernels:
-            lines = _lines_in(sweeps.pop(), order, widths, window.shape)
-            describe_kernels(lines, _to_four(_strides(box).tolist(), 0), row)
+            lines = _lines_in(sweep := sweeps.pop(), order, widths, window.shape)
+            # On an axis of one point the reach is 0, though lines may try to leave it.
+            rim = np.maximum(sweep.reach, np.equal(grid.shape, 1)).tolist()
+            describe_kernels(lines, _to_four(_strides(box).tolist(), 0), _to_four(rim, 0), row)
 
         lanes = np.indices(shape.tolist()).reshape(grid.ndim, -1).T
         offsets = sum(
@@ -140,7 +143,7 @@ class Rows:
     def _allocate_work(self) -> RowWork:
         box, plane = len(self._tables.offsets), self._tables.plane
         values = aligned_zeros((2 * (box + plane) * PATCH,), np.float32)
-        return RowWork(values, np.zeros(box // 64 + 1, np.int64), np.empty(2 * box, np.int32))
+        return RowWork(values, np.zeros(box // 64 + 2, np.int64), np.empty(2 * box, np.int32))
 
     def _sum(self, patches: np.ndarray, works: list[RowWork], aim: Any) -> np.ndarray:
         sums, vectors = np.empty((len(patches), PATCH), np.float32), PATCH // lanes_of(np.float32)
@@ -162,6 +165,10 @@ class Rows:
 def _reach_within(grid: Grid, sweeps: Sequence[Sweep]) -> np.ndarray:
     reach = np.array(total_reach(sweeps, grid.ndim))
     return np.where(grid.periodic, reach, np.minimum(reach, np.array(grid.shape) - 1))
+
+
+def _count_spans(sweeps: Sequence[Sweep]) -> int:
+    return max((len(sweep.tables[0]) for sweep in sweeps), default=0)
 
 
 def _strides(shape: Any) -> np.ndarray:

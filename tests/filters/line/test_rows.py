@@ -49,6 +49,7 @@ def smooth(shape, rng, size):
         ((21, 45), (False, True), smooth, 0.5, 2),
         ((27, 29), True, uniform, 0.6, 2),
         ((5, 11, 14), False, rough_tensors, 0.8, 2),
+        ((1, 27, 31), False, smooth, 0.6, 2),
         ((7, 13, 15), False, smooth, 1.0, 3),
         ((3, 14, 17), False, levels_apart, 1.0, 2),
         ((3, 4, 7, 9), False, smooth, 0.5, 2),
@@ -71,6 +72,11 @@ def test_sums_fall_short_by_less_than_the_tolerance(shape, periodic, tensors, si
 def test_rows_that_would_meet_themselves_are_not_followed():
     grid = hc.Grid((40, 12), periodic=(False, True))
     assert not can_follow(grid, sweeps_of(grid, np.array([[4.0, 2.0], [2.0, 9.0]])))
+
+
+def test_kernels_far_longer_than_the_grid_are_not_followed():
+    grid = hc.Grid((12, 12))
+    assert not can_follow(grid, sweeps_of(grid, np.eye(2) + 1e6))
 
 
 def sum_on_tiles(comm):
