@@ -14,6 +14,8 @@ from hpccov.analysis.variational.site_means import Sites
 _STATIONS_FOR_TERMS = (40, 200, 1000)
 # Of the values' variance. Exact data would otherwise make the analysis singular.
 _LEAST_NOISE = 1e-4
+# Differences on a grid follow a Gaussian's wind only to a few percent.
+_LEAST_WIND_NOISE = 1e-3
 _LEAST_SHARE, _MOST_SHARE = 1e-4, 10.0
 # A few profiles can be fitted by a smooth Gaussian of far more variance than they have, which then
 # carries their slopes on without bound.
@@ -148,8 +150,9 @@ class Parameters:
         counts = self._count_terms(kinds[0].any())
         self.fields = np.repeat(np.arange(len(counts)), counts)
         rows = [row for field, n in enumerate(counts) if n for row in self._start_terms(field, n)]
-        for scale, free in zip(self.scales, self._free_errors, strict=True):
-            rows.append(scale**2 * np.array([0.02, _LEAST_NOISE, 2]) if free else np.ones(3))
+        floors = _LEAST_NOISE, _LEAST_WIND_NOISE
+        for scale, free, least in zip(self.scales, self._free_errors, floors, strict=False):
+            rows.append(scale**2 * np.array([0.02, least, 2]) if free else np.ones(3))
         logs = np.log(np.array(rows, float))
         typical = known.length or float(np.exp(logs[1 : 3 * sum(counts) : 3, 0].mean()))
         self.flattening = (self._low if data.on_ground else typical) / self._vertical[0]
