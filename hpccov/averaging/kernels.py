@@ -9,6 +9,7 @@ from hpccov.averaging.areas import cell_volumes
 from hpccov.covariance.static.covariance import Covariance
 from hpccov.covariance.static.diffusion_terms import bounded_spacing, longest_moments, with_steps
 from hpccov.covariance.static.sampled.choice import choose_positions
+from hpccov.covariance.static.uneven_cells import place_on_plane
 from hpccov.errors import warn
 from hpccov.filters.arguments import spacing_squared
 from hpccov.filters.diffusion.filter import DiffusionFilter
@@ -112,7 +113,8 @@ def build_kernel(
     """Return the cheapest kernel of a shape. `options` are those of `Covariance`. Collective."""
     if options.get("method") == "diffusion" and (part := _find_lone_part(grid, shape)):
         return DiffusionKernel(grid, part, areas, mask)
-    return CorrelationKernel(Covariance(grid, shape, mask=mask, **options), areas)
+    covariance = Covariance(place_on_plane(grid), shape, mask=mask, **options)
+    return CorrelationKernel(covariance, areas)
 
 
 def _find_lone_part(grid: Grid, shape: Shape) -> Component | None:

@@ -16,6 +16,7 @@ from hpccov.covariance.static.fidelity import (
     compare_column,
     correlation_limit,
     find_rough_points,
+    find_uneven_points,
     live_std,
     measure_correlations,
 )
@@ -156,6 +157,7 @@ def _find_changes(setup: Setup, live: np.ndarray) -> list[Point]:
     if grid.stands_for_mesh:
         return _find_extremes(setup, live)
     points = [point for _, point in find_rough_points(setup, live)]
+    points += find_uneven_points(setup)
     fields = [field for part in setup.asked for field in (part.weight, *part.similar)]
     fields += [Compact.of(grid, np.log(grid.spacing[axis])) for axis in range(grid.ndim - 2)]
     fields += [Compact.of(grid, grid.coordinate(axis)) for axis in grid.placed_axes]

@@ -11,6 +11,7 @@ from hpccov.covariance.algebra import CovarianceOperator
 from hpccov.covariance.static.asked import AskedGaussian, Point, asked_correlation, find_peaks
 from hpccov.covariance.static.roughness import measure_roughness
 from hpccov.covariance.static.setup import Setup
+from hpccov.covariance.static.uneven_cells import UNEVEN, measure_unevenness
 from hpccov.errors import warn
 from hpccov.filters.multigrid.separable_field import reciprocal
 from hpccov.grid.coefficients import Compact, allreduce_any, allreduce_max
@@ -136,6 +137,8 @@ def find_rough_points(setup: Setup, live: np.ndarray) -> list[tuple[float, Point
 def warn_if_unfollowed(covariance: CovarianceOperator, setup: Setup) -> float:
     """Warn if the filter fails where tensors change fastest; return that change. Collective."""
     grid, method = covariance.grid, setup.recipe.method
+    if method != "diffusion":
+        _warn_if_lopsided(covariance, setup)
     if not (_narrows(grid) or any(any(part.aspect.varies) for part in setup.asked)):
         return 0.0
     live = live_std(covariance) > 0
@@ -158,6 +161,31 @@ def warn_if_unfollowed(covariance: CovarianceOperator, setup: Setup) -> float:
                 f"with index {worst.point} are {worst.error:.2f} off. Use a projected grid"
             )
     return peaks[0][0] if peaks else 0.0
+
+
+def find_uneven_points(setup: Setup) -> dict[Point, float]:
+    """Return where the cells' size changes most within a length, and by how much. Collective."""
+    grid = setup.recipe.grid
+    if not any(any(Compact.of(grid, step).varies) for step in grid.spacing[-2:]):
+        return {}
+    longest = {id(part.aspect): part for part in sorted(setup.asked, key=lambda own: own.factor)}
+    tensors = [own.aspect.values[..., -2:, -2:] * own.factor for own in longest.values()]
+    changes = measure_unevenness(grid, tensors) if tensors else Compact.of(grid, 0.0)
+    if changes.extremes()[1] <= UNEVEN:
+        return {}
+    live = np.broadcast_to((setup.std.values > 0) & setup.recipe.present.values, grid.local_shape)
+    return {point: change for change, point in find_peaks(changes, live, 2) if change > UNEVEN}
+
+
+def _warn_if_lopsided(covariance: CovarianceOperator, setup: Setup) -> None:
+    if not (changes := find_uneven_points(setup)):
+        return
+    if worst := _find_flaw(covariance, setup, live_std(covariance) > 0, list(changes)):
+        warn(
+            f"the grid's spacing changes {np.exp(changes[worst.point]):.3g}-fold within one "
+            f"length, which makes the filter lopsided: correlations with index {worst.point} are "
+            f"{worst.error:.2f} off. Use diffusion, which follows uneven cells better"
+        )
 
 
 def _narrows(grid: Grid) -> bool:

@@ -101,7 +101,7 @@ def build_model(
 
 
 def _sample_branches(recipe: FilterSettings, parts: list[Component], goal: Goal) -> list[Branch]:
-    """Return branches that follow great circles, or none, with a warning, if they cost too much."""
+    """Return branches that follow great circles, or none if they cost too much."""
     assert recipe.positions is not None
     with suppress(TooManyTaps):
         return list(build_branches(recipe, parts, goal))
@@ -116,7 +116,7 @@ def _sample_branches(recipe: FilterSettings, parts: list[Component], goal: Goal)
                 "beside much longer ones they would take too much memory"
             )
             return branches
-    warn_of_seam(recipe.positions, TOO_COSTLY)
+    warn_of_seam(recipe.grid, parts, recipe.present.values, TOO_COSTLY)
     return []
 
 

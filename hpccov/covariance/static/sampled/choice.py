@@ -7,6 +7,7 @@ import numpy as np
 
 from hpccov.covariance.static.sampled import kernels as making
 from hpccov.covariance.static.sampled.coarsening import choose_levels
+from hpccov.covariance.static.uneven_cells import is_uneven
 from hpccov.errors import InputError, require, warn
 from hpccov.filters.sampled.weights import DERIVATIVE, GAUSSIAN, SHORTEST, count_taps
 from hpccov.grid.coefficients import Compact, allreduce_any, allreduce_max
@@ -35,9 +36,13 @@ def allowed_taps(grid: Grid) -> float:
     return np.inf if grid.stands_for_mesh else max(_MOST_TAPS, *sizes)
 
 
-def warn_of_seam(positions: Positions, obstacle: str) -> None:
-    seam = "pole" if positions.lines else "fold"
-    warn(f"correlations stop at the grid's {seam}, and are wrong near it: {obstacle}")
+def warn_of_seam(
+    grid: Grid, parts: Sequence[Component], present: np.ndarray, obstacle: str
+) -> None:
+    """Warn if correlations that are left to filters meet a pole or a fold. Collective."""
+    if grid.positions and _meets_seam(grid, grid.positions, parts, present):
+        seam = "pole" if grid.positions.lines else "fold"
+        warn(f"correlations stop at the grid's {seam}, and are wrong near it: {obstacle}")
 
 
 def widen_narrowest(grid: Grid, parts: Sequence[Component]) -> tuple[list[Component], float]:
@@ -57,7 +62,9 @@ def choose_positions(
     """Return the grid's positions if kernels are to be sampled at them. Collective."""
     positions = grid.positions
     if positions is None or not (
-        grid.stands_for_mesh or _meets_seam(grid, positions, parts, present)
+        grid.stands_for_mesh
+        or _meets_seam(grid, positions, parts, present)
+        or (method != "diffusion" and is_uneven(grid, [p.aspect for p in parts], present))
     ):
         return None
     if method == "diffusion":
@@ -67,7 +74,7 @@ def choose_positions(
     if obstacle and grid.stands_for_mesh:
         raise InputError(f"this covariance cannot be made on a mesh: {obstacle}")
     if obstacle:
-        warn_of_seam(positions, obstacle)
+        warn_of_seam(grid, parts, present, obstacle)
         return None
     low, high = np.square(np.multiply(_PLANETARY, positions.radius))
     moments = [(p.weight, np.diagonal(p.aspect, 0, -2, -1)[..., -2:].min(axis=-1)) for p in parts]
@@ -87,7 +94,7 @@ def _meets_seam(
     """Whether any horizontal correlation comes near a pole, or the grid may have a fold."""
     lengths = [np.sqrt(np.maximum(p.aspect[..., -2, -2], p.aspect[..., -1, -1])) for p in parts]
     if positions.lines is None:
-        return allreduce_any(grid, [any(own.any() for own in lengths)])[0]
+        return positions.radius > 0 and allreduce_any(grid, [any(map(np.any, lengths))])[0]
     gap = np.radians(90 - abs(positions.north)) * positions.radius
     # The last row of a Gaussian grid surrounds the pole, however short the length is.
     gap = gap - grid.spacing[-2] * grid.periodic[-1]
