@@ -55,8 +55,8 @@ def calibrate_balance(
     first.require_same("the variables, and `between_levels`,", (list(grids), between_levels))
     if between_levels and all(prod(own.shape[:-2]) == 1 for own in grids.values()):
         raise InputError("`between_levels` needs members with several levels")
-    columns = [Columns(grids, members) for members in ensembles]
     step = batch_size(3 * 8 * sum(prod(own.shape) for own in grids.values()), first.comm)
+    columns = [Columns(grids, members, step) for members in ensembles]
     fits = fit_regressions(grids, columns, between_levels, step, progress or (lambda *_: None))
     parts, steps = {}, []
     for number, (name, own) in enumerate(grids.items()):

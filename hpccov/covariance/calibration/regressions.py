@@ -30,13 +30,25 @@ _TRIED = 4
 class Columns:
     """One ensemble's deviations from its mean, with all variables' levels stacked. Collective."""
 
-    def __init__(self, grids: Mapping[str, Grid], members: Mapping[str, Members]) -> None:
+    def __init__(
+        self, grids: Mapping[str, Grid], members: Mapping[str, Members], step: int
+    ) -> None:
         self._grids, self._members = grids, members
         self.count = len(next(iter(members.values())))
-        self._means = {}
+        self._means, ragged = {}, False
         for name, grid in grids.items():
             mean, count = mean_of(batches(grid, members[name], 0, self.count), grid.local_shape)
             self._means[name] = np.where(count > 1, mean, np.nan)
+            ragged |= bool(((count > 1) & (count < self.count)).any())
+        self.present = ~np.isnan(self._stack(self._means, 1)[0])
+        self._shift: np.ndarray | None = None
+        self.has_complete = np.ones(self.present.shape[1:], bool)
+        """Where two members or more have all that the column has."""
+        if allreduce_any(grid, [ragged])[0]:
+            starts = range(0, self.count, step)
+            parts = (self._keep_complete(self.read(n, min(n + step, self.count))) for n in starts)
+            self._shift, count = mean_of(parts, self.present.shape)
+            self.has_complete = count.max(axis=0) > 1
 
     def _stack(self, fields: Mapping[str, np.ndarray], count: int) -> np.ndarray:
         layered = [
@@ -45,8 +57,17 @@ class Columns:
         ]
         return np.concatenate(layered, axis=1)
 
-    def find_present(self) -> np.ndarray:
-        return ~np.isnan(self._stack(self._means, 1)[0])
+    def _keep_complete(self, values: np.ndarray) -> np.ndarray:
+        lacking = (np.isnan(values) & self.present).any(axis=1, keepdims=True)
+        return np.where(lacking, np.nan, values)
+
+    def read_complete(self, start: int, stop: int) -> np.ndarray:
+        """`read`, for the members that have all of a column, and about the mean of those.
+
+        A gap that counted as no deviation would pull the coefficients towards 0.
+        """
+        values = self.read(start, stop)
+        return values if self._shift is None else self._keep_complete(values) - self._shift
 
     def read(self, start: int, stop: int, variables: int | None = None) -> np.ndarray:
         """Return `(members, levels, y, x)` of the first `variables`, with NaN where missing."""
@@ -80,7 +101,7 @@ def fit_regressions(
     """Return a fit for each variable that has predictors. `step` members are read at once."""
     grid = next(iter(grids.values()))
     ends = [0, *accumulate(prod(own.shape[:-2]) for own in grids.values())]
-    present = np.any([columns.find_present() for columns in ensembles], axis=0)
+    present = np.stack([columns.present for columns in ensembles], axis=1)
     # A level is fitted where it has data, so levels with another coast have sums of their own.
     changes = allreduce_any(
         grid, [(present[n] != present[n - 1]).any() for n in range(1, ends[-1])]
@@ -120,15 +141,16 @@ def _sum_products(
 ) -> np.ndarray:
     """Return `(masks, halves, bands, levels, levels)`, weighted by area. Collective."""
     dy, dx = (spacing[(0,) * (grid.ndim - 2)] for spacing in grid.spacing[-2:])
-    weights, size = masks * dy * dx, len(ensembles[0].find_present())
+    size = len(ensembles[0].present)
     sums = np.zeros((len(masks), 2, band_of[-1] + 1, size, size))
     done, total = 0, sum(columns.count for columns in ensembles)
-    for columns in ensembles:
+    for number, columns in enumerate(ensembles):
+        weights = masks[:, number] * dy * dx
         for half, (first, last) in enumerate(
             [(0, columns.count // 2), (columns.count // 2, columns.count)]
         ):
             for start in range(first, last, step):
-                values = np.nan_to_num(columns.read(start, min(start + step, last)))
+                values = np.nan_to_num(columns.read_complete(start, min(start + step, last)))
                 for row, band in enumerate(band_of[grid.local_slices[-2]]):
                     line = values[:, :, row].swapaxes(0, 1)
                     for own, weight in zip(sums, weights[:, row], strict=True):
@@ -193,4 +215,8 @@ class Unbalanced:
         values = self._columns.read(start, stop, self._number + 1)
         predicted = (self._table @ np.nan_to_num(values).swapaxes(1, 2)).swapaxes(1, 2)
         rest = values[:, -predicted.shape[1] :] - predicted
+        # What a missing predictor would have explained is not unbalanced.
+        lacking = np.isnan(values) & self._columns.present[: values.shape[1]]
+        if (lacking := lacking & self._columns.has_complete).any():
+            rest[(abs(self._table) @ lacking.swapaxes(1, 2)).swapaxes(1, 2) > 0] = np.nan
         return rest.reshape(stop - start, *self._grid.local_shape)

@@ -78,3 +78,15 @@ def test_members_that_do_not_pair_off_are_refused():
     ]:
         with pytest.raises(hc.InputError, match=message):
             hc.calibrate(grid, *given, **options)
+
+
+@pytest.mark.parametrize("gappy", ["target", "source", "one ensemble"])
+def test_members_with_gaps_do_not_weaken_a_regression(gappy):
+    grid = hc.Grid((24, 32))
+    a, rest = hc.Covariance(grid, hc.Gaussian(1.5)).sample(32).reshape(2, 16, 24, 32)
+    members = {"a": a, "b": 2 * a + 0.1 * rest}
+    members["a" if gappy == "source" else "b"][8:, :, 8:] = np.nan
+    halves = [{name: own[cut] for name, own in members.items()} for cut in np.s_[:8, 8:]]
+    found = hc.calibrate(grid, *(halves if gappy == "one ensemble" else [members]), tail=0)
+    assert abs(matrices(found)["b", "a"] - 2).max() < 0.02
+    assert np.median(found.parts["b"].std) == pytest.approx(0.1, 0.15)
