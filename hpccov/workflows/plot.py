@@ -25,7 +25,14 @@ from hpccov.io.fields.pieces import find_arrangements, join_pieces
 from hpccov.io.fields.selection import Selection, describe_selection, list_fields, share_selection
 from hpccov.parallel.atomic_output import PathLike
 from hpccov.parallel.failure import communicator, together
-from hpccov.plotting.maps import MOST_POINTS, draw_field, frame_plane, save_figure, shown_slices
+from hpccov.plotting.maps import (
+    MOST_POINTS,
+    draw_field,
+    frame_plane,
+    save_figure,
+    shift_longitudes,
+    shown_slices,
+)
 from hpccov.plotting.marks import colour_field, colour_response, draw_outline, mark_impulses
 from hpccov.plotting.points import Cap, PointMap
 
@@ -127,7 +134,7 @@ def _draw_slice(
     first = _place_impulse(plane, impulses[0]) if impulses and not polar else None
     cap = _choose_cap(plane, (rows, columns), values, polar, first and first[0])
     land = read_land(plane, (rows, columns), coasts)
-    locate = _draw_map(panel, plane, (rows, columns), cap, values, land, colours)
+    locate = _draw_map(panel, plane, (rows, columns), cap, values, land, colours, impulses)
     for point in impulses:
         if place := locate(point):
             mark_impulses(panel, *place, all(at.get(d, i) == i for d, i in point.items()))
@@ -175,6 +182,7 @@ def _draw_map(
     values: np.ma.MaskedArray,
     land: np.ndarray | None,
     colours: dict[str, Any],
+    impulses: list[dict[str, int]],
 ) -> Callable[[dict[str, int]], tuple[float, float] | None]:
     """Draw a slice, and return the function that tells where a point lies in the picture."""
     units = plane.axes.variable.text("units")
@@ -189,9 +197,16 @@ def _draw_map(
 
         return locate_place
     x, y = frame_plane(panel, plane, tile)
-    drawn = draw_field(panel, x, y, values, units, **colours)
+    order: Any = slice(None)
+    if impulses and plane.wraps and plane.upright and not plane.axes.hints.spacing:
+        # The map turns so that its edge does not cut the response in two.
+        column = _cut_point(plane, impulses[0])[1].start // tile[1].step
+        if not 0.25 <= column / len(x) <= 0.75:
+            x = shift_longitudes(x, shift_longitudes(x[column], 0))
+            order = np.argsort(x)
+    drawn = draw_field(panel, x[order], y, values[:, order], units, **colours)
     if drawn and land is not None:
-        draw_outline(drawn, land)
+        draw_outline(drawn, land[:, order])
 
     def locate_cell(point: dict[str, int]) -> tuple[float, float] | None:
         if not drawn or not {plane.axes.y, plane.axes.x} <= point.keys():

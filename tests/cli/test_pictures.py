@@ -52,6 +52,18 @@ def test_a_response_has_its_impulses_level_lobes_and_coast(figures):
     assert figures[1].axes[3].get_xlabel() == "lev" and figures[1].axes[3].get_xlim()[1] > 1000
 
 
+def test_a_response_is_not_cut_in_two_by_the_edge_of_a_global_map(figures):
+    lat, lon = np.arange(-40.0, 41, 5), np.arange(0.0, 360, 5)
+    write("in.nc", lat_lon(lat, lon) | {"t": ("lat lon", np.zeros((17, 72)))})
+    hc.dirac_file("in.nc", "out.nc", length="900km", at="10N,10W")
+    hc.plot_file("out.nc")
+    panel = figures[0].axes[0]
+    drawn, (place,) = panel.collections[0], marks(panel, "+")
+    row, column = np.unravel_index(drawn.get_array().argmax(), (17, 72))
+    assert np.allclose(drawn.get_coordinates()[row, column] + 2.5, place)
+    assert place.tolist() == [-10, 10] and abs(np.mean(panel.get_xlim()) + 10) <= 2.5
+
+
 def test_a_mask_of_land_in_the_file_is_outlined(figures):
     for name in ("lsm", "other"):
         write("in.nc", lat_lon() | {"t": ("lat lon", noise()), name: ("lat lon", 1.0 * ISLAND)})
