@@ -1,11 +1,12 @@
 """The wind and the height of a file as the ends of a balance: their frame and their units."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from hpccov.errors import InputError
+from hpccov.errors import InputError, warn
 from hpccov.io.fields.auxiliary_fields import wind_along_axes
 from hpccov.io.fields.field import Field
 from hpccov.io.fields.wind_frame import find_wind_frame
@@ -18,6 +19,9 @@ def orient_winds(u: Field, v: Field, relative_to: str | None) -> dict[str, Any]:
     frames = {find_wind_frame(field.variable) for field in (u, v)} - {None}
     if len(frames) > 1 and not relative_to:
         raise u.axes.error(f"and {v.variable.name} are not both along the grid or the compass")
+    for field, part, other in ((u, "u", "northward|y"), (v, "v", "eastward|x")):
+        if re.search(rf"(^|_)({other})_", name := field.variable.text("standard_name")):
+            raise field.axes.error(f"is the {name}, and so cannot be the winds' {part}")
     u.spacing("x", "distance")  # Refuses a grid that has no metres.
     one, none = np.ones((1, 1)), np.zeros((1, 1))
     (y_of_u, x_of_u), (y_of_v, x_of_v) = (
@@ -44,6 +48,21 @@ def scale_to_unit(usual: str, name: str, units: str) -> float | None:
 def note_terms(field: Field) -> dict[str, Any]:
     """Return a variable's unit, and its frame if it is a wind."""
     return {"units": field.variable.text("units"), "frame": find_wind_frame(field.variable)}
+
+
+def warn_of_other_unit(field: Field, unit: str, members: PathLike) -> None:
+    """Warn if a variable is of the members' kind, and in another multiple of their unit.
+
+    One of another kind may well be a gradient, to which a covariance applies as it is.
+    """
+    ours = field.variable.text("units")
+    conversion = find_conversion(unit, ours) if states_unit(unit) and states_unit(ours) else None
+    if conversion and conversion.scale != 1:
+        warn(
+            f"{field.variable.name} in {field.source.path} is in {ours}, and the members of "
+            f"{members} are in {unit}. They are not converted, so their spread is "
+            f"{1 / conversion.scale:.4g} times what it would be in {ours}"
+        )
 
 
 def require_same_terms(field: Field, noted: Mapping[str, Any], other: PathLike) -> None:

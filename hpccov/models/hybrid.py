@@ -21,6 +21,7 @@ from hpccov.io.fields.field import Field
 from hpccov.io.fields.opening import open_beside
 from hpccov.io.fields.selection import list_fields
 from hpccov.io.formats.source import Source
+from hpccov.models.file_winds import warn_of_other_unit
 from hpccov.models.loader import LENGTH_KEYWORDS, FilterKeywords, open_recipe
 from hpccov.models.recipe import Recipe
 from hpccov.models.schema import KINDS_OF_LENGTH
@@ -203,6 +204,8 @@ class HybridRecipe(Recipe):
         self.masks_missing_points = bool(own and own.masks_missing_points)
         self.grid_var, self.dtype = (own.grid_var, own.dtype) if own else (None, np.dtype(dtype))
         self.hints, self.grid_file = (own or part.recipe).hints, own.grid_file if own else None
+        self.members_unit = ""
+        """That of the latest field's ensemble."""
         self._fields: dict[Field, tuple[Field, ensembles.Ensemble]] = {}
 
     def files(self) -> list[PathLike]:
@@ -216,7 +219,10 @@ class HybridRecipe(Recipe):
             raise InputError(
                 f"the model is on the axes {own.roles}, the localization on {localized.roles}"
             )
-        self._fields[wide] = own, self._part.members(wide)
+        members = self._part.members(wide)
+        self.members_unit = members.field.variable.text("units")
+        warn_of_other_unit(wide, self.members_unit, self._part.paths[0])
+        self._fields[wide] = own, members
         return wide
 
     def key(self, field: Field, number: int) -> Hashable:

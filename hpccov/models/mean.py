@@ -79,6 +79,7 @@ class MeanRecipe(Recipe):
                 raise InputError(
                     f"{given.path} is a hybrid or a sum, and a mean needs a plain model"
                 )
+            given.members_unit = ""  # A mean takes only the correlation.
             self._inner, self.barriers = given, given.saved.method == "diffusion"
             if barriers and not self.barriers:
                 raise InputError(f"`barriers` cannot change the saved model {given.path}")

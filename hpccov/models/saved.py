@@ -20,6 +20,7 @@ from hpccov.io.fields.meshes.tile_names import spell_out
 from hpccov.io.formats.source import Source
 from hpccov.mesh.matching import have_same_order
 from hpccov.mesh.mesh import Mesh
+from hpccov.models.file_winds import warn_of_other_unit
 from hpccov.models.recipe import Recipe
 from hpccov.parallel import hdf5
 from hpccov.parallel.atomic_output import PathLike
@@ -73,6 +74,8 @@ class SavedRecipe(Recipe):
             )
         notes, self.dtype = self.saved.notes or {}, self.saved.dtype
         self._grid, self.text = notes.get("grid", {}), notes.get("model", "")
+        self.members_unit = notes.get("members_unit", "")
+        """That of the ensemble which it holds or was calibrated on, if any."""
         self.hints = recall_hints(notes, hints, comm)
         self._on_rows: dict[Hashable, Any] = {}
 
@@ -130,4 +133,5 @@ class SavedRecipe(Recipe):
         return field.dims if field.grid.stands_for_mesh else None
 
     def covariance(self, field: Field, number: int, present: np.ndarray | None) -> Covariance:
+        warn_of_other_unit(field, self.members_unit, self.path)
         return self._on_rows[field.dims] if field.grid.stands_for_mesh else self.saved

@@ -140,6 +140,7 @@ def calibrate_file(
         results["pooled"] = first.free_dims(field.at)
         if isinstance(found, Calibration):
             parts, notes = {names[0]: found}, field.notes()
+            notes["members_unit"] = field.variable.text("units")
             results |= _describe_ranges(found, field)
         else:
             parts, notes = found.parts, note_variables(templates)

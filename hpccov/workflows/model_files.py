@@ -26,7 +26,7 @@ from hpccov.io.fields.selection import (
     refuse_cuts,
 )
 from hpccov.io.formats.source import Source
-from hpccov.models.hybrid import EnsembleKeywords, open_hybrid_recipe
+from hpccov.models.hybrid import EnsembleKeywords, HybridRecipe, open_hybrid_recipe
 from hpccov.models.joint import JointRecipe, TomlJointRecipe, is_joint_model, note_variables
 from hpccov.models.joint_hybrid import JointCovariances
 from hpccov.models.joint_saved import open_joint_recipe
@@ -211,6 +211,8 @@ def build_model(
                     _refuse_idle_keywords(recipe, select, given)
                 field, covariance = _set_up(recipe, like, var, select, comm, stack)
                 notes = field.notes()
+                if isinstance(recipe, HybridRecipe):
+                    notes["members_unit"] = recipe.members_unit
         with clock("write"):
             covariance.save(output, notes | {"model": recipe.text} | note_hints(recipe.hints))
         return summarize_work(output, field, clock, covariance=covariance.summary())

@@ -1,5 +1,6 @@
 """Models of several variables, from file to file."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -285,3 +286,24 @@ def test_any_number_of_ranks_gives_the_same(tmp_path):
     assert_same(results[2], results[1])
     again = {n: cases.respond(hc.load_model(tmp_path / f"{n}.h5")) for n in ("on_globe", "on_mesh")}
     assert_same(results[1], again)
+
+
+def test_a_northward_wind_is_refused_as_u():
+    write_flat(wind=WIND | {"standard_name": "northward_wind"})
+    with pytest.raises(hc.InputError, match="northward_wind, and so cannot be the winds' u"):
+        hc.dirac_file("in.nc", "out.nc", model="model.toml")
+
+
+def test_one_variable_s_members_in_another_unit_are_warned_of():
+    for name, unit in (("pa.nc", "Pa"), ("hpa.nc", "hPa")):
+        write(name, {"p": ("member lat lon", files.noise(10), {"units": unit})} | files.lat_lon())
+    Path("one.toml").write_text('[[shape]]\nlength = "300km"\n')
+    members = {"ensemble": "pa.nc", "localization": "500km"}
+    hc.build_model("one.toml", "hybrid.h5", like="pa.nc", **members)
+    hc.calibrate_file("pa.nc", "fitted.h5", tail=0, picture=False)
+    for model in (members, {"model": "hybrid.h5"}, {"model": "fitted.h5"}):
+        with pytest.warns(hc.InputWarning, match="spread is 100 times what it would be in hPa"):
+            hc.sample_file("hpa.nc", "out.nc", **model)
+    with warnings.catch_warnings(action="error", category=hc.InputWarning):
+        hc.filter_file("hpa.nc", "out.nc", model="fitted.h5")
+        hc.sample_file("pa.nc", "out.nc", model="hybrid.h5")
