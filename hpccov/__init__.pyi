@@ -58,8 +58,8 @@ from hpccov.workflows.apply import dirac_file as dirac_file
 from hpccov.workflows.apply import sample_file as sample_file
 from hpccov.workflows.calibrate import calibrate_file as calibrate_file
 from hpccov.workflows.filter import filter_file as filter_file
-from hpccov.workflows.model_files import build_model as build_model
-from hpccov.workflows.model_files import check_model as check_model
+from hpccov.workflows.model_building import build_model as build_model
+from hpccov.workflows.model_checking import check_model as check_model
 from hpccov.workflows.model_files import load_model as load_model
 from hpccov.workflows.plot import plot_file as plot_file
 from hpccov.workflows.smooth import smooth_file as smooth_file

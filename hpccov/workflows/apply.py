@@ -14,10 +14,11 @@ from hpccov.io.fields.field import Field
 from hpccov.io.fields.locate import Point, locate
 from hpccov.io.fields.meshes.faces import split_index
 from hpccov.parallel.atomic_output import PathLike
-from hpccov.workflows.field_stream import Batch, FieldKeywords
+from hpccov.workflows.field_batch import Batch
 from hpccov.workflows.field_summary import describe_result
 from hpccov.workflows.filter import suggest_filter
 from hpccov.workflows.joint_stream import open_any_stream
+from hpccov.workflows.stream_opening import FieldKeywords
 
 # Each field of the input has its own stretch of the seed's sequence, so that asking for more
 # members leaves the earlier ones as they were.

@@ -2,98 +2,24 @@
 
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from itertools import groupby
 from math import prod
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
-from numpy.typing import DTypeLike
 
 from hpccov.covariance.static.covariance import Covariance
-from hpccov.errors import warn, whole_number
+from hpccov.errors import warn
 from hpccov.grid.patterns import mark_patterns
-from hpccov.io.fields.axes import GridKeywords, Hints
 from hpccov.io.fields.field import Field, write_fields
-from hpccov.io.fields.meshes.faces import name_output, split_index
-from hpccov.io.fields.opening import open_input
-from hpccov.io.fields.selection import Names, Selection, choose_variables, share_selection
-from hpccov.io.formats.compression import wants_compression
-from hpccov.models.hybrid import EnsembleKeywords, open_hybrid_recipe
-from hpccov.models.loader import ModelKeywords
+from hpccov.io.fields.meshes.faces import name_output
 from hpccov.models.recipe import Recipe
-from hpccov.parallel.atomic_output import PathLike, check_outputs
-from hpccov.parallel.failure import communicator, together
+from hpccov.parallel.atomic_output import PathLike
+from hpccov.parallel.failure import together
 from hpccov.parallel.memory import batch_size
 from hpccov.parallel.progress import Progress, Stopwatch
+from hpccov.workflows.field_batch import Batch, find_missing_points, split_by_batch
 from hpccov.workflows.field_summary import summarize_work
-
-
-class FieldKeywords(ModelKeywords, EnsembleKeywords, GridKeywords, total=False):
-    """The keywords that `apply_file`, `dirac_file` and `sample_file` share."""
-
-    var: Names
-    select: Selection
-    batch: int | None
-    dtype: DTypeLike | None
-    compress: bool
-
-
-@dataclass
-class Batch:
-    """Consecutive fields of one variable that share a covariance."""
-
-    field: Field
-    start: int
-    values: np.ndarray
-    """`(n, *local_shape)`, with 0 at missing points."""
-    missing: np.ndarray | None
-    """Where the fields have no data, or lie outside the covariance's mask."""
-    covariance: Covariance | None
-    """None where the fields are wholly missing."""
-
-
-@contextmanager
-def open_stream(
-    input: PathLike,
-    output: PathLike,
-    comm: MPI.Intracomm | None,
-    open_recipe: Callable[..., Recipe] = open_hybrid_recipe,
-    known: type = FieldKeywords,
-    /,
-    **keywords: Any,
-) -> Iterator["Stream"]:
-    """Open the fields and the model that the `known` keywords name. Collective."""
-    comm, clock = communicator(comm), Stopwatch("read", "setup", "apply", "write")
-    var, select, batch, dtype, compress, hints = split_keywords(keywords, known)
-    with ExitStack() as stack:
-        with clock("setup"):
-            recipe = open_recipe(comm, stack, hints, dtype, **keywords)
-        with clock("read"):
-            source = stack.enter_context(open_input(input, comm, recipe.hints, select))
-        with clock("setup"):
-            check_outputs({"output": output}, [input, *recipe.files()], comm)
-            if hints.levels:
-                source.variable(hints.levels)  # Refuses a name that the file lacks.
-            var = var or (recipe.grid_var if recipe.grid_var in source.variables else None)
-            fields = [recipe.field(source, name) for name in choose_variables(source, var)]
-            if select:
-                chosen = zip(fields, share_selection([f.axes for f in fields], select), strict=True)
-                fields = [recipe.field(source, field.variable.name, at) for field, at in chosen]
-        yield Stream(fields, recipe, output, batch, clock, compress)
-
-
-def split_keywords(keywords: dict[str, Any], known: type = FieldKeywords) -> tuple[Any, ...]:
-    """Take out and return those that name no model: var, select, batch, dtype, compress, hints."""
-    if unknown := keywords.keys() - known.__annotations__.keys():
-        raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
-    var, select, batch, dtype = (keywords.pop(k, None) for k in ("var", "select", "batch", "dtype"))
-    compress = wants_compression(keywords.pop("compress", None))
-    hints = Hints.from_keywords(**{k: keywords.pop(k, None) for k in GridKeywords.__annotations__})
-    if batch is not None:
-        whole_number("`batch`", batch, 1)
-    return var, select, batch, dtype, compress, hints
 
 
 class Stream:
@@ -304,25 +230,5 @@ class Stream:
         )
 
 
-def split_by_batch(fields: np.ndarray, group: list[Batch]) -> list[np.ndarray]:
-    """Return views of each batch's part of a group's fields."""
-    return np.split(fields, np.cumsum([len(batch.values) for batch in group])[:-1])
-
-
 def _count(group: list[Batch]) -> int:
     return sum(len(batch.values) for batch in group)
-
-
-def find_missing_points(field: Field, start: int, values: np.ndarray) -> np.ndarray | None:
-    with np.errstate(over="ignore", invalid="ignore"):
-        if np.isfinite(values.sum()):
-            return None
-    if (infinite := np.isinf(values)).any():
-        number, *local = np.unravel_index(np.argmax(infinite), values.shape)
-        at = field.layout.batch_index(start + int(number))
-        for dim, index, cut in zip(field.dims, local, field.grid.local_slices, strict=True):
-            at[str(dim)] = int(index) + cut.start
-        stored = field.stored_index({dim: at[dim] for dim in field.variable.dims})
-        place = tuple(split_index(field.source, stored).values())
-        raise field.axes.error(f"is not finite ({values[infinite][0]}) at index {place}")
-    return np.isnan(values)

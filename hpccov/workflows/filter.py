@@ -20,7 +20,9 @@ from hpccov.io.formats.variable import STORAGE_ATTRIBUTES, Variable
 from hpccov.models.mean import MeanKeywords, MeanRecipe
 from hpccov.parallel.atomic_output import PathLike
 from hpccov.units import kind_of
-from hpccov.workflows.field_stream import Batch, Stream, open_stream, split_by_batch
+from hpccov.workflows.field_batch import Batch, split_by_batch
+from hpccov.workflows.field_stream import Stream
+from hpccov.workflows.stream_opening import open_stream
 
 # These describe the input's numbers, or name variables that the writer links anew or leaves out.
 _OUTDATED = re.compile(

@@ -20,13 +20,9 @@ from hpccov.parallel.atomic_output import PathLike, check_outputs
 from hpccov.parallel.failure import communicator, together
 from hpccov.parallel.memory import batch_size
 from hpccov.parallel.progress import Progress, Stopwatch
-from hpccov.workflows.field_stream import (
-    Batch,
-    Stream,
-    find_missing_points,
-    open_stream,
-    split_keywords,
-)
+from hpccov.workflows.field_batch import Batch, find_missing_points
+from hpccov.workflows.field_stream import Stream
+from hpccov.workflows.stream_opening import open_stream, split_keywords
 
 
 def open_any_stream(

@@ -202,7 +202,7 @@ def _draw_map(
         # The map turns so that its edge does not cut the response in two.
         column = _cut_point(plane, impulses[0])[1].start // tile[1].step
         if not 0.25 <= column / len(x) <= 0.75:
-            x = shift_longitudes(x, shift_longitudes(x[column], 0))
+            x = shift_longitudes(x, (x[column] + 180) % 360 - 180)
             order = np.argsort(x)
     drawn = draw_field(panel, x[order], y, values[:, order], units, **colours)
     if drawn and land is not None:

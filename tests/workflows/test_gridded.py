@@ -14,7 +14,9 @@ from hpccov.io.fields.opened import open_field
 from hpccov.workflows.apply import apply_file, dirac_file, sample_file
 from hpccov.workflows.calibrate import calibrate_file
 from hpccov.workflows.doctor import describe_installation
-from hpccov.workflows.model_files import build_model, check_model, load_model
+from hpccov.workflows.model_building import build_model
+from hpccov.workflows.model_checking import check_model
+from hpccov.workflows.model_files import load_model
 from hpccov.workflows.plot import plot_file
 from tests.cli.flag_walk import flags_of
 from tests.cli.running import succeed

@@ -5,7 +5,7 @@ from argparse import ArgumentParser
 from hpccov.cli.flags.fields import add_template_flags
 from hpccov.cli.flags.hybrid import add_hybrid_flags
 from hpccov.cli.flags.keywords import forward_flags
-from hpccov.workflows.model_files import build_model
+from hpccov.workflows.model_building import build_model
 
 run = forward_flags(build_model)
 

@@ -4,7 +4,7 @@ from argparse import ArgumentParser
 
 from hpccov.cli.flags.fields import add_template_flags
 from hpccov.cli.flags.keywords import forward_flags
-from hpccov.workflows.model_files import check_model
+from hpccov.workflows.model_checking import check_model
 
 run = forward_flags(check_model)
 
