@@ -174,7 +174,11 @@ def find_uneven_points(setup: Setup) -> dict[Point, float]:
     if changes.extremes()[1] <= UNEVEN:
         return {}
     live = np.broadcast_to((setup.std.values > 0) & setup.recipe.present.values, grid.local_shape)
-    return {point: change for change, point in find_peaks(changes, live, 2) if change > UNEVEN}
+    # All points within a length of a jump see the same change, and those at it fare the worst.
+    steps = (gradient(grid, np.log(grid.spacing[a]))[..., a] * grid.spacing[a] for a in (-2, -1))
+    urgency = (changes.values > UNEVEN) * (changes.values + sum(map(abs, steps)))
+    peaks = [point for top, point in find_peaks(Compact.of(grid, urgency), live, 2) if top]
+    return {point: value_at(grid, changes.values, point) for point in peaks}
 
 
 def _warn_if_lopsided(covariance: CovarianceOperator, setup: Setup) -> None:

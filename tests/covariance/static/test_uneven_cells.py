@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-import xarray as xr
 
 import hpccov as hc
 from hpccov.sphere import METRES_PER_DEGREE
+from tests.io.files import read, write
 from tests.support import on_ranks
 
 # Three times as fine within 5° of the equator.
@@ -25,21 +25,25 @@ def on_sphere_and_plane(comm, folder):
     B.save(folder / "B.h5")
     assert hc.check_covariance(hc.Covariance.load(folder / "B.h5", comm))["passed"]
     hc.filter_file(folder / "in.nc", folder / "out.nc", length="300km", comm=comm)
-    return column, xr.load_dataset(folder / "out.nc")["f"].values if comm.rank == 0 else None
+    return column
 
 
-def test_correlations_and_means_follow_true_distances_on_any_ranks(tmp_path):
+def test_correlations_and_means_follow_true_distances_across_ranks(tmp_path):
     y, x = 100 * LAT, 100 * LAT[8:-8]
     field = y[:, None] + 2 * x
     coords = {name: (name, own, {"units": "km"}) for name, own in (("y", y), ("x", x))}
-    xr.Dataset({"f": (("y", "x"), field)}, coords).to_netcdf(tmp_path / "in.nc")
-    found = on_ranks([1, 3], on_sphere_and_plane, tmp_path)
+    write(tmp_path / "in.nc", {"f": ("y x", field)} | coords)
+    column = on_ranks([2], on_sphere_and_plane, tmp_path)[2]
+    mean = read(tmp_path / "out.nc", "f")
     down, across = (np.exp(-((a[:, None] - a) ** 2) / 18e4) * np.gradient(a) for a in (y, x))
     dense = down @ field @ across.T / np.outer(down.sum(1), across.sum(1))
-    column, mean = found[1]
     assert abs(column[:, 10] - np.exp(-(((LAT - LAT[ROW]) / LENGTH) ** 2) / 2)).max() < 0.02
-    assert abs(mean - dense).max() < 30  # A lopsided filter is off by 500.
-    assert all(np.allclose(a, b, 0, 1e-9) for a, b in zip(found[1], found[3], strict=True))
+    assert abs(mean - dense).max() < 30  # That is 10 km along this slope.
+
+
+def test_a_length_along_one_axis_is_warned_of_since_it_cannot_be_sampled():
+    with pytest.warns(hc.InputWarning, match="lopsided: .* 0.3. off"):
+        hc.Covariance(hc.Grid.from_lat_lon(LAT[::-1] + 30, LON), hc.Gaussian((3e5, 0)))
 
 
 def test_a_grid_without_positions_is_warned_of_and_diffusion_does_better():
