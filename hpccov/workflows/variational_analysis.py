@@ -13,6 +13,7 @@ from mpi4py import MPI
 from hpccov.analysis.variational.analysis_error import map_analysis_error
 from hpccov.analysis.variational.observing import unpack
 from hpccov.analysis.variational.problem import Outcome, Problem
+from hpccov.io.fields.land import read_land_block
 from hpccov.io.fields.wind_frame import keep_wind_flag
 from hpccov.io.observations.quantities import Quantities
 from hpccov.parallel.atomic_output import PathLike
@@ -255,5 +256,9 @@ class VariationalAnalysis:
             marks = {word: space.horizontal[own & rows] for word, rows in chosen.items()}
             increment = layers[self._name_beside(number, "increment", "increment")][0]
             shown.append(Shown(name, layers[name][2], layers[name][0], increment, marks))
-        places = output.grid, output.coordinates, space.geographic, space.level_units
-        draw_analysis(path, *places, shown, outcome.analysis)
+        land = read_land_block(output.field) if output.field else None
+        level = self._setting.analysed[0].found.request.level
+        selected = output.ledger.selected | ({"level of the reports": level} if level else {})
+        heading = ", ".join(f"{name}: {value}" for name, value in selected.items())
+        described = self._setting.region, self._setting.variables, shown, land, heading
+        draw_analysis(path, *described, outcome.analysis)

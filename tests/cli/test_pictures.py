@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib.collections import LineCollection
+from matplotlib.quiver import Quiver
 
 import hpccov as hc
 from hpccov.plotting import maps
@@ -83,3 +84,38 @@ def test_an_impulse_on_a_mesh_is_marked_on_its_peak(place, figures):
     corners, pixels = panel.collections[0].get_coordinates(), panel.collections[0].get_array()
     gaps = np.linalg.norm(corners[:-1, :-1] - marks(panel, "+")[0], axis=-1)
     assert pixels.ravel()[gaps.argmin()] == pytest.approx(1)
+
+
+def analyse_to_picture(header, rows, **keywords):
+    np.savetxt("obs.csv", rows, delimiter=",", header=header, comments="")
+    given = {"background": "in.nc", "length": "300km", "picture": "out.png"}
+    return hc.analyze("obs.csv", "variational", **given, **keywords)
+
+
+def test_an_analysis_has_its_level_and_coast(figures):
+    calm = ("lev lat lon", np.zeros_like(noise(6)))
+    write("in.nc", lat_lon() | levels() | {"t": calm, "lsm": ("lat lon", 1.0 * ISLAND)})
+    given = {"value": "t", "std": 1, "error": 1}
+    for more in ({"vertical_length": "100hPa"}, {"select": "lev=500hPa"}):
+        analyse_to_picture("lat,lon,pressure (hPa),t", [[45, 3, 500, 2]], **given, **more)
+    assert figures[0].axes[0].get_title() == "analysis of t at 500 hPa"
+    assert "500 hPa" in figures[1].get_suptitle()
+    assert [len(outline(panel)) for own in figures for panel in own.axes[:2]] == [16] * 4
+
+
+def test_an_analysed_wind_is_arrows_that_follow_the_flow(figures):
+    flow = {"t": 0.0, "u": 6.0, "v": -8.0}
+    write("in.nc", lat_lon() | {n: ("lat lon", speed + 0 * noise()) for n, speed in flow.items()})
+    given = {"value": "t", "wind": ("u", "v"), "std": "1,3", "error": "1,1"}
+    analyse_to_picture("lat,lon,t,u,v", [[45, 3, 1, 6.01, -8]], **given)
+    panels = {panel.get_title(): panel for panel in figures[0].axes}
+    assert not any(isinstance(own, Quiver) for own in panels["analysis of t"].collections)
+    wind = panels["analysis of the wind"]
+    [arrows] = [own for own in wind.collections if isinstance(own, Quiver)]
+    assert 100 < arrows.N <= 400 and np.allclose([arrows.U, arrows.V], [[6], [-8]], atol=0.02)
+    assert np.allclose(wind.collections[0].get_array(), 10, atol=0.02)
+    start = np.c_[arrows.X, arrows.Y]
+    step = np.c_[arrows.U / np.cos(np.radians(arrows.Y)), arrows.V]
+    wind.apply_aspect()
+    across, up = (wind.transData.transform(start + step) - wind.transData.transform(start)).T
+    assert np.allclose(arrows.angles, np.degrees(np.arctan2(up, across)), atol=0.1)
