@@ -22,7 +22,7 @@ from hpccov.cli.main import main as run_command
 
 FOLDER = Path(__file__).resolve().parent.parent / "docs" / "tutorials"
 TUTORIALS = sorted(FOLDER.glob("*.md"))
-_WIDTH, _COLOURS = 640, 96
+_WIDTH, _WIDE, _COLOURS = 640, 1100, 96
 
 
 def make_inputs(folder: Path) -> None:
@@ -58,8 +58,11 @@ def store_picture(drawn: Path, target: Path) -> None:
     """Copy a picture without its white margins, and small enough for the repository."""
     image = Image.open(drawn).convert("RGB")
     image = image.crop(image.point(lambda level: 255 - level).getbbox())
-    image.thumbnail((_WIDTH, _WIDTH), Image.Resampling.LANCZOS)
-    image.quantize(_COLOURS, Image.Quantize.MAXCOVERAGE, 3).save(target, optimize=True)
+    # A picture of several panels fills the page, and the others stand in pairs.
+    width = _WIDE if image.width > _WIDE else _WIDTH
+    image.thumbnail((width, width), Image.Resampling.LANCZOS)
+    colours = _COLOURS if width == _WIDTH else 256
+    image.quantize(colours, Image.Quantize.MAXCOVERAGE, 3).save(target, optimize=True)
 
 
 def main() -> None:
