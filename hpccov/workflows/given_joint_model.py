@@ -23,11 +23,10 @@ from hpccov.models.file_winds import orient_winds
 from hpccov.models.joint import TomlJointRecipe, choose_joint_roles
 from hpccov.models.joint_saved import find_winds, open_joint_recipe
 from hpccov.operator import Operator
-from hpccov.value_units import find_conversion, states_unit
 from hpccov.workflows.analysis_options import VariationalOptions
 from hpccov.workflows.common_terms import winds
 from hpccov.workflows.common_terms.variable import AnalysedVariable, name_variables
-from hpccov.workflows.given_model import FIT_NOTE, GivenModel
+from hpccov.workflows.given_model import FIT_NOTE, GivenModel, find_scale
 from hpccov.workflows.output_grid import OutputGrid
 
 # A model's wind is eastward if its axes are within so many degrees of the compass.
@@ -87,7 +86,7 @@ class JointModel(GivenModel):
         for name, own in zip(names, analysed, strict=True):
             if blocks[name].ndim != output.grid.ndim:
                 raise InputError(f"{name} in {self.recipe.path} has other levels than the analysis")
-            scales[name] = _find_scale(name, units[name], own, output)
+            scales[name] = find_scale(name, units[name], own, output)
         if turn is None and set(scales.values()) == {1}:
             return static, names
         change = _IntoTerms(static, scales, pair, turn)
@@ -168,18 +167,6 @@ class JointModel(GivenModel):
             apart = cosdg(orient_winds(u, v, "earth")["angle"] - link.heading) < cosdg(_SAME_ANGLE)
             along = allreduce_any(u.grid, [apart.any()])[0]
         return np.nan_to_num(turn) if along else None
-
-
-def _find_scale(name: str, theirs: str, variable: AnalysedVariable, output: OutputGrid) -> float:
-    """Return what takes a variable of the model from its unit into that of the analysis."""
-    ours = variable.found.units
-    if not (states_unit(theirs) and states_unit(ours)):
-        return 1.0
-    if (conversion := find_conversion(theirs, ours)) is None:
-        raise InputError(f"the model's {name} is in {theirs}, and {variable.found.name} in {ours}")
-    if conversion.scale != 1:
-        output.ledger.converted.append(f"the model's {name} from {theirs} to {ours}")
-    return conversion.scale
 
 
 class _IntoTerms(Operator):

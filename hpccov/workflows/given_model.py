@@ -18,6 +18,7 @@ from hpccov.io.fields.axes import Hints
 from hpccov.io.formats.source import Source
 from hpccov.models.loader import ModelRecipe, open_recipe
 from hpccov.operator import Operator
+from hpccov.value_units import find_conversion, states_unit
 from hpccov.workflows import file_grid
 from hpccov.workflows.analysis_options import VariationalOptions
 from hpccov.workflows.common_terms.variable import AnalysedVariable
@@ -120,7 +121,22 @@ class SingleModel(GivenModel):
         if recipe.masks_missing_points and (options.background or options.mask or options.terrain):
             mask = region.present[0].any(axis=0 if flat else ())
         static = recipe.covariance(modelled, modelled.layout.number_at(field.at), mask)
+        if FIT_NOTE in self.notes and not std:
+            scale = find_scale("value", self.notes[FIT_NOTE]["units"][0], analysed[0], output)
+            static = static if scale == 1 else scale**2 * static
         return _ByLevel(static, field.grid) if flat else static, ("",)
+
+
+def find_scale(name: str, theirs: str, variable: AnalysedVariable, output: OutputGrid) -> float:
+    """Return what takes a variable of the model from its unit into that of the analysis."""
+    ours = variable.found.units
+    if not (states_unit(theirs) and states_unit(ours)):
+        return 1.0
+    if (conversion := find_conversion(theirs, ours)) is None:
+        raise InputError(f"the model's {name} is in {theirs}, and {variable.found.name} in {ours}")
+    if conversion.scale != 1:
+        output.ledger.converted.append(f"the model's {name} from {theirs} to {ours}")
+    return conversion.scale
 
 
 class _ByLevel(CovarianceOperator):

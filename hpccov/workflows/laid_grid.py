@@ -21,7 +21,7 @@ from hpccov.workflows.analysis_options import FILE_GRID, GridOptions
 from hpccov.workflows.observation_space import ObservationSpace, split_items
 from hpccov.workflows.output_grid import OutputGrid
 
-_MOST_OWN_LEVELS = 100
+_MOST_OWN_LEVELS, _CHOSEN_LEVELS = 100, 40
 _BYTES_A_POINT = 100
 
 
@@ -132,7 +132,8 @@ def _levels(options: GridOptions, space: ObservationSpace) -> np.ndarray:
         return own
     name, given = (steps or options.given(["vertical_length"]) or {"": "fit"}).popitem()
     if given == "fit":
-        raise InputError("the observations are on many levels: give `vertical_resolution`")
+        # These lie closest where the reports' levels do, as in a thermocline.
+        return own[np.linspace(0, len(own) - 1, _CHOSEN_LEVELS).round().astype(int)]
     first, step, count = _line(own[[0, -1]], space.vertical_length(given, f"`{name}`"), False)
     if count > 100_000:
         raise InputError(f"`{name}` would give {count} levels: use a coarser `vertical_resolution`")

@@ -161,16 +161,17 @@ class OutputGrid:
                 writer.write(name, grid.local_slices, block)
 
 
-def warn_of_overshoot(name: str, covered: Mapping[str, Any], low: float, high: float) -> None:
-    """Warn if an analysis with this `coverage` goes far beyond the range that its data have."""
+def warn_of_overshoot(name: str, covered: Mapping[str, Any], low: float, high: float) -> bool:
+    """Warn if an analysis with this `coverage` goes far beyond its data's range, and say if so."""
     margin = _MOST_OVERSHOOT * (high - low) + 1e-6 * max(abs(low), abs(high))
     least, most = covered.get("min", low), covered.get("max", high)
-    if max(low - least, most - high) > margin:
+    if far := max(low - least, most - high) > margin:
         warn(
             f"the analysis of {name} reaches {least if low - least > most - high else most:.4g}, "
             f"far beyond the data's range of {low:.4g} to {high:.4g}. It extrapolates where there "
             "are no observations, or fits them too closely: do not trust it there"
         )
+    return far
 
 
 @dataclass(frozen=True, eq=False, repr=False)

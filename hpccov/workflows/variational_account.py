@@ -46,8 +46,8 @@ class Account:
         if self.options.gross_error not in (None, "none", np.inf) and not problem.can_screen():
             warn("too few sites to check for gross errors, unless B and `error` are both given")
         each = [self._describe(number) for number in range(len(self.names))]
-        sizes = counts["assimilated"], problem.count_sites(outcome.used)
-        consistency = judge_cost(outcome.analysis.cost[-1], *sizes)
+        sites = problem.count_sites(outcome.used) - sum(own.freedom for own in outcome.trends)
+        consistency = judge_cost(outcome.analysis.cost[-1], counts["assimilated"], sites)
         return counts | outcome.fitted | {"consistency": consistency}, each
 
     def _describe(self, number: int) -> dict[str, Any]:

@@ -187,7 +187,7 @@ class VariationalAnalysis:
                 )
                 layers[self._name_beside(number, "analysis_error", "analysis_error")] = error
             covered.append(setting.output.coverage(layers[name][0]))
-            warn_of_extrapolation(problem, outcome, number, name, guess, covered[-1])
+            warn_of_extrapolation(problem, outcome, number, name, guess, increment, covered[-1])
         for key, increment in increments.items():
             if increment.shape == setting.output.grid.local_shape:
                 meaning = f"the increment of the model's {key}, which is not observed"

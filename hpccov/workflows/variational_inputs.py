@@ -23,7 +23,7 @@ from hpccov.workflows.analysis_options import LAID_GRID, VariationalOptions
 from hpccov.workflows.common_terms import backgrounds, vector_wind, winds
 from hpccov.workflows.common_terms.step import CommonTerms
 from hpccov.workflows.common_terms.variable import AnalysedVariable
-from hpccov.workflows.given_model import SingleModel
+from hpccov.workflows.given_model import FIT_NOTE, SingleModel
 from hpccov.workflows.laid_grid import lay_grid
 from hpccov.workflows.observation_space import ObservationSpace
 from hpccov.workflows.variational_model import ModelSources
@@ -132,7 +132,7 @@ class Setting:
         if options.background:
             self._adopt_backgrounds(terms)
         elif len(found) == 1:
-            if isinstance(model, SingleModel) and model.is_saved:
+            if isinstance(model, SingleModel) and model.is_saved and FIT_NOTE not in model.notes:
                 terms.adopt_saved_model(first)
             if (
                 (used or model)

@@ -13,7 +13,8 @@ def judge_cost(cost: float, reports: int, sites: int) -> float:
     """Return 2J/n for the minimum of J, and warn if it is far from 1.
 
     If B and R are right, 2J has the χ² distribution of n degrees of freedom. Reports that repeat
-    one another add to n and not to J, so only their `sites` can show that J is too small.
+    one another add to n and not to J, so only their `sites` can show that J is too small, less
+    one for each number in a first guess that was fitted to them.
     """
     ratio = 2 * cost / reports
     large = ratio > _FACTOR and chdtrc(reports, 2 * cost) < _CHANCE

@@ -29,6 +29,14 @@ from hpccov.shapes.similar import SimilarIn
 _FITTED_ORDER = 4
 
 
+def _daley_ratio(order: int) -> float:
+    """Return the factor on L that gives a beta filter's correlation a Gaussian's curvature.
+
+    The curvature at the peak is the variance of the wind, and a beta filter's peak is flatter.
+    """
+    return (order * (4 * order + 1) / ((2 * order - 1) * (2 * order + 3))) ** 0.5
+
+
 @dataclass(frozen=True)
 class GaussianModel:
     """All that is not `known` of each group of variables is to be fitted.
@@ -76,23 +84,37 @@ class GaussianModel:
         return BalancedCovariance(parts, steps)
 
     def _build_field(self, fit: FittedGaussians, field: int, number: int, order: int) -> Covariance:
+        filters: dict[str, Any] = {"order": order} | self.filters
+        if filters.get("method") == "diffusion":
+            return self._sum_terms(fit, field, filters | {"mask": self.region.present[number]})
+        if field == OWN:
+            return self._sum_terms(fit, field, filters)
+        # Differences stay centred beside a gap if ψ and χ go on through it.
+        filters.pop("mask", None)
+        # Kernels that are sampled at nodes, as on a mesh or the globe, are true Gaussians.
+        ratios = {True: 1.0, False: _daley_ratio(filters["order"])}
+        expected = bool(self.grid.stands_for_mesh or self.grid.periodic[-1])
+        built = self._sum_terms(fit, field, filters, ratios[expected])
+        sampled = "nodes" in built.summary()
+        return (
+            built if sampled == expected else self._sum_terms(fit, field, filters, ratios[sampled])
+        )
+
+    def _sum_terms(
+        self, fit: FittedGaussians, field: int, filters: dict[str, Any], ratio: float = 1.0
+    ) -> Covariance:
+        """`ratio` multiplies the horizontal lengths, and leaves the field's variance as it is."""
         region, levels = self.region, self.grid.ndim - len(self.stretch)
         terms: list[tuple[Any, Shape]] = []
         for row in fit.terms_of(field):
             length, vertical = fit.lengths[row], fit.vertical_lengths[row]
-            shape: Shape = Gaussian([vertical] * levels + list(length * self.stretch))
+            shape: Shape = Gaussian([vertical] * levels + list(ratio * length * self.stretch))
             if region.terrain is not None and field == OWN and follows_terrain(vertical):
                 shape = SimilarIn(shape, np.nan_to_num(region.terrain), vertical)
             gain = np.nan_to_num(fit.gain(row, region.coordinates[0]), nan=1.0)
             terms.append(
                 (fit.variances[row] * (gain * (1 if field == OWN else length)) ** 2, shape)
             )
-        filters: dict[str, Any] = {"order": order} | self.filters
-        if filters.get("method") == "diffusion":
-            filters["mask"] = region.present[number]
-        if field != OWN and filters.get("method") != "diffusion":
-            # Differences stay centred beside a gap if ψ and χ go on through it.
-            filters.pop("mask", None)
         std = np.sqrt(sum(variance for variance, _ in terms))
         return Covariance(self.grid, Mixture(terms), std, progress=Progress(), **filters)
 

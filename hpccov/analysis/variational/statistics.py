@@ -22,6 +22,7 @@ _LEAST_SHARE, _MOST_SHARE = 1e-4, 10.0
 _MOST_SHARE_ON_LEVELS = 1.0
 # Gaussians whose lengths differ by less than this share are joined.
 _ALIKE = 0.15
+_LEAST_START_RATIO = 1.5
 _MOST_SAMPLED = 20_000
 # A deviation's profile has up to this many knots, with this many sites for each.
 _KNOTS, _SITES_A_KNOT = 5, 100
@@ -207,7 +208,7 @@ class Parameters:
         known, variance = self._known, self.scales[field != OWN] ** 2
         low = max(self._low, _WIND_CELLS * known.shortest * (field != OWN))
         high = max(self._high, low)
-        lengths = np.geomspace(high / 3, min(3 * low, high / 3), count).clip(low, high)
+        lengths = _spread_lengths(low, high, count)
         share = {STREAMFUNCTION: 1 - DIVERGENT_SHARE, POTENTIAL: DIVERGENT_SHARE}.get(field, 1.0)
         fixed = (known.std or 0) ** 2 * (count == 1 and field == OWN)
         rows: list = []
@@ -248,6 +249,16 @@ class Parameters:
 def follows_terrain(change: float) -> bool:
     """Whether a fitted change of height is small enough to have an effect."""
     return change < 0.9 * _MOST_CHANGE
+
+
+def _spread_lengths(low: float, high: float, count: int) -> np.ndarray:
+    """Return the lengths to start from, widest first.
+
+    Gaussians that start alike stay alike, at a saddle of the likelihood, until rounding parts them.
+    """
+    if count == 1 or high / 3 >= 3 * low * _LEAST_START_RATIO ** (count - 1):
+        return np.geomspace(high / 3, 3 * low, count).clip(low, high)
+    return np.geomspace(high, low, 2 * count + 1)[1::2]
 
 
 def _drop_idle_terms(terms: np.ndarray, variance: float) -> np.ndarray:

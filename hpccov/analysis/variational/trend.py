@@ -78,6 +78,12 @@ class Trend:
             trend = replace(trend, mean=mean)
         return trend
 
+    @property
+    def freedom(self) -> int:
+        """How many numbers were fitted."""
+        flow = 0 if self.flow is None else self.flow.slopes.size
+        return (0 if self.mean is None else len(self.mean.values)) + flow + bool(self.slope)
+
     def at_reports(self, network: Departures) -> np.ndarray:
         """Return what is to be taken from each departure."""
         places = network.places[network.site_of]

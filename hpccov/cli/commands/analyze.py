@@ -7,6 +7,7 @@ from hpccov.cli.flags.grid_and_model import add_compress_flag, add_grid_flags
 from hpccov.cli.flags.hybrid import add_hybrid_flags
 from hpccov.cli.flags.keywords import keywords_of
 from hpccov.cli.flags.observations import ERRORS, OUTPUT_GRID, add_flags, add_observation_flags
+from hpccov.errors import warn
 from hpccov.workflows.analysis_options import FILTERS
 from hpccov.workflows.analyze import METHODS, analyze_file
 
@@ -67,15 +68,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_flags(parser, "the output grid: --resolution, or --like", OUTPUT_GRID)
     add_grid_flags(parser)
     add_flags(parser, f"--method {', '.join(METHODS[:-1])}", _WEIGHTED)
-    add_flags(
-        parser, "--method variational: what is analysed (--value may be repeated)", _VARIABLES
-    )
+    add_flags(parser, "--method variational: what is analysed (--value may be A,B)", _VARIABLES)
     add_hybrid_flags(add_flags(parser, "--method variational", _VARIATIONAL))
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
-    keywords = keywords_of(args)
-    # Where several values cannot be meant, the last one holds, as for any other flag.
-    if args.value and (len(args.value) == 1 or str(args.method).lower() != "variational"):
-        keywords["value"] = args.value[-1]
+    keywords, named = keywords_of(args), args.value or [None]
+    # The last one holds, as for any other flag.
+    keywords["value"] = named[-1]
+    if len(set(named)) > 1 and str(args.method).lower() == "variational":
+        warn(f"only the last --value is analysed: for them all, give --value {','.join(named)}")
     return analyze_file(**keywords)

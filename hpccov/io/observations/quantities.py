@@ -1,6 +1,6 @@
 """Several quantities from one source: values, a wind, and the heights of the stations."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy.special import cosdg, sindg
 
-from hpccov.errors import InputError
+from hpccov.errors import InputError, warn
 from hpccov.io.observations import column_names as names
 from hpccov.io.observations.opening import load_observations
 from hpccov.io.observations.options import as_text
@@ -22,6 +22,10 @@ from hpccov.value_units import find_conversion, states_unit
 WIND = "wind"
 SPEED_UNIT = "m/s"
 _BY_QUANTITY = ("unit", "error", "error_variance")
+# As GEMPAK and the archives of airport reports call a speed.
+_KNOTS = "sknt"
+# Fewer directions may all be small by chance.
+_FEWEST_DIRECTIONS = 10
 
 
 @dataclass(frozen=True)
@@ -68,7 +72,8 @@ def load_quantities(
 ) -> Quantities:
     """`load_observations` for each `value` in `keywords`, and for a wind. Collective."""
     given, pair = keywords.get("value"), _split_pair(wind, wind_polar)
-    values = [given] if isinstance(given, str) else [] if given is None else list(map(str, given))
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    values = [] if given is None else list(map(str, given if several else [given]))
     if not pair and len(values) < 2:
         try:
             one = keywords | {"value": values[0] if values else None}
@@ -80,7 +85,7 @@ def load_quantities(
                 raise
     if isinstance(source, Observations):
         raise InputError("opened observations hold one value: for several, give the file or table")
-    values = [word.strip() for word in values[0].split(",")] if isinstance(given, str) else values
+    values = values if several else [word.strip() for text in values for word in text.split(",")]
     labels = values + [WIND] * bool(pair)
     if len({name.lower() for name in values + pair}) < len(values + pair):
         raise InputError(f"the variables must differ, and are {', '.join(values + pair)}")
@@ -108,6 +113,8 @@ def with_heights(found: Observations, name: str, comm: MPI.Intracomm) -> Observa
 
     def read() -> list[Observations]:
         column, heights = _read_beside(found, name, "`station_height`")
+        if column.name == found.name:
+            raise InputError(f"`station_height` and `value` must differ, and both are {name}")
         metres = find_conversion(column.units, "m") if states_unit(column.units) else np.asarray
         if metres is None:
             raise InputError(f"`station_height`: {column.name} is in {column.units}, not a height")
@@ -177,9 +184,20 @@ def _resolve_polar(speed: Observations, name: str) -> list[Observations]:
             f"`wind_polar` takes the direction and then the speed, not {column.name} and "
             f"{speed.name}"
         )
+    # One or two negative numbers may be codes.
+    if len(np.unique(speed.values[speed.values < 0])) > 2:
+        raise InputError(
+            f"{speed.name} is often negative, so it is no speed: components take `wind`"
+        )
+    if not states_unit(speed.units) and names.key(speed.short_name) == _KNOTS:
+        speed = replace(speed, units="kt")
+    if not states_unit(column.units):
+        _warn_of_small_angles(column.name, angles[(speed.values > 0) & ~np.isnan(angles)])
     # A calm has no direction, or a code in its place.
     angles = np.where(speed.values == 0, 0, degrees(angles))
-    good = (angles >= -180) & (angles <= 360.001) & (speed.values >= 0)
+    # Among directions that run to 360, a negative one is a code too.
+    least = -0.001 if np.any((angles > 180.001) & (angles <= 360.001)) else -180.001
+    good = (angles >= least) & (angles <= 360.001) & (speed.values >= 0)
     if not good.any():
         raise InputError(f"no row of {speed.path} has both a {column.name} and a {speed.name}")
     speed, angles = speed.keep_rows(good, "bad_direction"), angles[good]
@@ -191,8 +209,21 @@ def _resolve_polar(speed: Observations, name: str) -> list[Observations]:
     ]
 
 
+def _warn_of_small_angles(name: str, angles: np.ndarray) -> None:
+    if len(angles) >= _FEWEST_DIRECTIONS and (most := np.quantile(abs(angles), 0.9)) <= 36:
+        likely = "radians" if most <= 2 * np.pi else "tens of degrees"
+        warn(
+            f"{name} is taken to be in degrees, so nearly every wind is from the north. If it is "
+            f"in {likely}, the analysis is wrong"
+        )
+
+
 def _pair_components(u: Observations, v: Observations) -> list[Observations]:
     """Keep the reports that have both: in one row, or else in rows at the same place."""
+    for own in (u, v):
+        called = names.is_called(names.DIRECTION, own.short_name, own.standard_name)
+        if called and not states_unit(own.units) and own.values.min() >= 0:
+            raise InputError(f"`wind` takes components, and {own.name} needs `wind_polar`")
     keys = [u.rows, v.rows]
     if u.request.type != v.request.type:
         places = [

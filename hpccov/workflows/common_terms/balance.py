@@ -14,8 +14,8 @@ from hpccov.workflows.common_terms.variable import AnalysedVariable
 _HEIGHT = re.compile(r"height|hgt|hght|^gh|^zg|ssh|zeta", re.IGNORECASE)
 _GEOPOTENTIAL = re.compile(r"geopot|^phi", re.IGNORECASE)
 _EITHER = re.compile(r"[zh]_?\d*", re.IGNORECASE)
-# Winds are within this factor of geostrophic.
-_SLACK = 2.5
+# The slopes' ratio to geostrophic ones. Friction raises it, and knots taken for m/s halve it.
+_LEAST_RATIO, _MOST_RATIO = 0.6, 2.5
 
 
 def find_balance(variables: Sequence[AnalysedVariable]) -> tuple[int, float, str]:
@@ -28,7 +28,9 @@ def find_balance(variables: Sequence[AnalysedVariable]) -> tuple[int, float, str
         raise InputError("`balance` needs latitudes, and the positions are planar")
     fitting = [n for n, own in enumerate(values) if _may_be_height(own, len(values) == 1)]
     if len(fitting) != 1:
-        listed = ", ".join(f"{own.found.name} ({own.found.units or 'no unit'})" for own in values)
+        listed = ", ".join(
+            f"{own.found.short_name} ({own.found.units or 'no unit'})" for own in values
+        )
         raise InputError(
             f"`balance` takes one height or geopotential as a `value`, and has {listed or 'none'}"
         )
@@ -44,7 +46,7 @@ def find_balance(variables: Sequence[AnalysedVariable]) -> tuple[int, float, str
     else:
         per_metre = _guess_unit(height, measured)
         assumed = f"{name} is a {'height in m' if per_metre == 1 else 'geopotential in m2/s2'}"
-    if measured is not None and not 1 / _SLACK < measured / per_metre < _SLACK:
+    if measured is not None and not _LEAST_RATIO < measured / per_metre < _MOST_RATIO:
         warn(
             f"the slopes of {name} are {measured / per_metre:.2g} times those that balance the "
             "wind: are both in their stated `unit`, and does the wind blow the right way?"

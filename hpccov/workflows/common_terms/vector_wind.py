@@ -23,7 +23,9 @@ def require_order(pair: Pair) -> None:
     for variable, other in zip(pair, "vu", strict=True):
         found, stored = variable.found, variable.stored
         if winds.find_component(found.short_name, found.standard_name, found.units) == other:
-            raise InputError(f"`wind` takes u and then v, and {found.name} is {other}")
+            raise InputError(
+                f"`wind` takes u and then v, and {found.name} is {winds.COMPASS[other]}"
+            )
         if stored and winds.find_stored_component(stored) == other:
             raise InputError(f"`var` takes u and then v, and {stored.name} is {other}")
     if pair[0].space.horizontal.shape[1] != 2:

@@ -18,6 +18,7 @@ from hpccov.analysis.variational.likelihood import (
     fit_mixture,
 )
 from hpccov.analysis.variational.site_means import Departures, load_fields, place_in_space
+from hpccov.analysis.variational.statistics import _spread_lengths
 from tests.analysis.networks import jittered
 from tests.workflows.variational.dense import balance_factor, balanced, gaussian
 
@@ -137,6 +138,13 @@ def test_the_background_check_blames_the_spread_when_most_fail():
     for spread in (1.0, 0.01):
         found = background_check(departures, np.full(5, spread), used, 6.0)
         assert np.isfinite(found).tolist() == [False, False, False, True, False]
+
+
+@pytest.mark.parametrize("high", [1.5, 4, 9, 20, 500])
+@pytest.mark.parametrize("count", [2, 3, 4])
+def test_no_two_gaussians_start_alike(high, count):
+    lengths = _spread_lengths(1.0, high, count)
+    assert (lengths[:-1] > 1.1 * lengths[1:]).all() and lengths[0] <= high and lengths[-1] >= 1
 
 
 def test_with_winds_and_profiles_the_likelihood_and_its_gradient_are_exact():

@@ -1,6 +1,7 @@
 """Analyses on levels with no background: the mean profile, and statistics by level."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import hpccov as hc
@@ -91,6 +92,42 @@ def test_an_analysis_that_leaves_the_range_by_far_is_warned_of():
         analyze(table, length=1.5, std=0.5, error=0.1, **keywords)
 
 
+def test_an_overshoot_on_one_level_is_warned_of_though_it_is_within_the_range_of_all():
+    x, levels = np.tile(np.arange(12.0), 5), np.arange(5.0).repeat(12)
+    t = np.where(levels == 0, x > 5, np.select([levels == 3, levels == 4], [-50, 50], 0.5))
+    table = {"x": x, "y": x % 2, "depth (m)": levels, "t": t}
+    keywords = {"value": "t", "resolution": 1, "extent": "0,1,-8,20", "gross_error": "none"}
+    keywords["vertical_length"] = "0.1m"
+    with pytest.warns(hc.InputWarning, match="t between the levels 0 and 1 .* range of 0 to 1\\."):
+        analyze(table, length=6, std=10, error=0.01, **keywords)
+    with no_warning("far beyond"):
+        analyze(table, length=1.5, std=0.5, error=0.1, **keywords)
+
+
+def test_a_fitted_vertical_length_needs_no_step_between_many_levels():
+    table = soundings(40)
+    table["pressure (hPa)"] = table["pressure (hPa)"] + np.arange(120) / 10
+    levels = analyze(table, vertical_length="fit", convergence=0.1, **GRID).coordinates[0].ravel()
+    assert len(levels) == 40 and list(levels[[0, -1]]) == list(table["pressure (hPa)"][[0, -1]])
+
+
+def test_a_first_guess_that_is_the_only_report_is_not_called_inconsistent():
+    table = {"x (km)": [20], "y (km)": [30], "t": [280.0]}
+    with no_warning("consistency"):
+        assert analyze(table, length="20km", std=1, error=1, **GRID).values.min() == 280
+
+
+def test_on_a_coarse_grid_the_gaussians_part_and_rounding_does_not_choose_the_fit():
+    table = pd.read_csv(shared_file("data/radiosondes_5levels.csv"))
+    keywords = {"value": "airTemperature", "resolution": "5deg", "convergence": 0.5}
+    fits = [
+        analyze(table.assign(airTemperature=cells), vertical_length="fit", **keywords).fitted
+        for cells in (table.airTemperature, table.airTemperature + 3e-4 * np.sin(table.index))
+    ]
+    np.testing.assert_allclose(fits[0].lengths, fits[1].lengths, rtol=0.05)
+    assert fits[0].lengths[0] > 5 * fits[0].lengths[-1] and fits[0].error < 1.3
+
+
 def test_equatorial_africa_has_an_atmosphere():
     path = shared_file("data/radiosondes_5levels.csv")
     grid = {"resolution": "5deg", "extent": "-30,60,-20,50", "convergence": 1e-3}
@@ -104,3 +141,6 @@ def test_the_california_current_does_not_freeze():
     with no_warning("far beyond"):
         result = analyze(shared_file("data/wc13_obs.nc"), type=6, vertical_length="fit", **grid)
     assert result.summary["min"] > 0 and result.summary["max"] < 19
+    grid["resolution"] = "30km"
+    with pytest.warns(hc.InputWarning, match="between the levels .* far beyond"):
+        analyze(shared_file("data/wc13_obs.nc"), type=6, vertical_length="fit", error=0.3, **grid)

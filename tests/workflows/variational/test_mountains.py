@@ -7,7 +7,15 @@ import hpccov as hc
 from tests.analysis.variational.test_minimize import matrix_of
 from tests.io import files
 from tests.support import shared_file
-from tests.workflows.variational.dense import RADIUS, analyze, draw, frames, gaussian, rms
+from tests.workflows.variational.dense import (
+    RADIUS,
+    analyze,
+    draw,
+    frames,
+    gaussian,
+    no_warning,
+    rms,
+)
 
 LAT, LON = np.linspace(40, 44, 33), np.linspace(0, 5, 41)
 
@@ -55,6 +63,35 @@ def test_the_lapse_rate_and_the_height_term_give_dense_optimal_interpolation():
     )
     expected = mean - lapse / 1e3 * heights.ravel() + increment
     assert rms(result.values.ravel() - expected) < 0.08 * rms(increment)
+
+
+def test_heights_in_feet_are_converted_if_they_say_so_and_else_warned_of():
+    write_terrain()
+    table = stations(30)
+    feet = table.pop("elev") / 0.3048
+    keywords = {"value": "t", "station_height": "elev", "terrain": "terrain.nc", "length": "120km"}
+    with no_warning("mean height"):
+        result = analyze(table | {"elev (ft)": feet}, **keywords)
+    assert result.summary["lapse_rate"] == pytest.approx(6.5, abs=2)
+    with pytest.warns(hc.InputWarning, match=f"stations' mean height is {feet.mean():.0f} m"):
+        analyze(table | {"elev": feet}, **keywords)
+    with pytest.raises(hc.InputError, match="must differ"):
+        analyze(table, value="t", station_height="t")
+
+
+@pytest.mark.parametrize("like", [None, "terrain.nc"])
+def test_a_saved_fit_follows_the_unit_of_the_reports(like):
+    write_terrain(t=("lat lon", np.zeros((33, 41)), {"units": "K"}))
+    table = stations(30)
+    celsius = table.pop("t") + 0.0065 * table.pop("elev")
+    keywords = {"value": "t", "like": like, "gross_error": "none"}
+    fahrenheit = table | {"t (degF)": 32 + 1.8 * celsius}
+    first = analyze(fahrenheit, save_model="fit.h5", error=0.9, **keywords).values
+    again = analyze(fahrenheit, model="fit.h5", error=0.9, **keywords).values
+    other = analyze(table | {"t (degC)": celsius}, model="fit.h5", error=0.5, **keywords).values
+    np.testing.assert_allclose([again, 32 + 1.8 * other], [first, first], atol=1e-6)
+    with pytest.raises(hc.InputError, match="is in degF"):
+        analyze(table | {"t (hPa)": celsius}, model="fit.h5", **keywords)
 
 
 def test_a_good_report_from_a_summit_is_kept_and_a_bad_one_is_not():

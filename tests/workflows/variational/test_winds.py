@@ -1,6 +1,7 @@
 """Winds as vectors, several variables at once, and balance."""
 
 import csv
+import json
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 from mpi4py import MPI
 
 import hpccov as hc
-from tests.cli.running import succeed
+from tests.cli.running import call, succeed
 from tests.covariance.ensemble.test_localized import dense
 from tests.io import files
 from tests.support import on_ranks, shared_file
@@ -56,9 +57,9 @@ def stereographic(shape, step, centre, turn=0.0):
     return lat, lon, np.degrees(np.arctan2(along[1], along[0]))
 
 
-def assert_near_dense(result, table, names, tolerance, step=3):
+def assert_near_dense(result, table, names, tolerance, step=3, errors=(40, 8)):
     lat, lon = (np.broadcast_to(c, result.values.shape)[::step, ::step] for c in result.coordinates)
-    sites, errors = (table["lat"], table["lon"]), np.repeat([40, 8, 8], len(table["z"]))
+    sites, errors = (table["lat"], table["lon"]), np.repeat([*errors, errors[1]], len(table["z"]))
     total = balanced(sites, sites, LENGTH, *STDS) + np.diag(errors**2)
     weights = np.linalg.solve(total, np.concatenate([table[name] for name in "zuv"]))
     expected = (balanced((lat, lon), sites, LENGTH, *STDS) @ weights).reshape(3, -1)
@@ -261,7 +262,7 @@ def test_several_values_are_each_their_own_analysis():
     pd.DataFrame(table).rename(columns={"u": "a", "v": "b"}).to_csv("obs.csv", index=False)
     words = "analyze", "obs.csv", "out.nc", "--method", "variational", "--resolution", "2deg"
     words += "--extent", GRID["extent"], "--error", "z=5"
-    summary = succeed(*words, "--value", "z", "--value", "a", "--picture", "out.png")
+    summary = succeed(*words, "--value", "z,a", "--picture", "out.png")
     both = {name: files.read("out.nc", name) for name in "za"}
     with open("out_departures.csv") as file:
         rows = list(csv.DictReader(file))
@@ -273,7 +274,55 @@ def test_several_values_are_each_their_own_analysis():
     for name, own, error in (("z", "z", 5), ("a", "u", None)):
         alone = analyze(table, value=own, error=error, resolution="2deg", extent=GRID["extent"])
         np.testing.assert_allclose(both[name], alone.values, atol=1e-6)
-    assert list(succeed(*words, "--value", "z,a")["variables"]) == ["z", "a"]
+
+
+def test_of_a_repeated_value_the_last_holds():
+    pd.DataFrame(sondes(8)).to_csv("obs.csv", index=False)
+    words = "analyze obs.csv out.nc --method variational --value u --value z"
+    status, out, err = call(*words.split())
+    assert status == 0 and "give --value u,z" in err
+    assert json.loads(out)["variable"] == "z" and files.read("out.nc", "increment").any()
+
+
+def test_a_column_may_be_named_by_a_number():
+    table = pd.DataFrame(sondes(8)).rename(columns={"z": 500})
+    assert analyze(table, value=500).summary["value"] == "500"
+
+
+def test_with_small_errors_the_balance_is_still_near_that_of_true_gaussians():
+    lat, lon, angle = stereographic((24, 24), 110e3, (45, 0))
+    write_background("first.nc", lat, lon, angle)
+    table = sondes(20, ((36, -12), (54, 12)))
+    result = analyze(table, background="first.nc", **BOTH, **KNOWN | {"error": "5,1.5"})
+    assert_near_dense(result, table, ("z", "u_eastward", "v_northward"), 0.07, errors=(5, 1.5))
+
+
+def test_directions_and_speeds_that_are_easily_misread():
+    table = sondes(12)
+    speed = np.hypot(table["u"], table["v"])
+    bearing = np.degrees(np.arctan2(-table["u"], -table["v"])) % 360
+    given = {"length": "500km", "resolution": "3deg", "gross_error": "none"}
+    plain = analyze(table, wind="u,v", **given).values
+    table |= {"drct": bearing, "sknt": speed * 3600 / 1852, "signed": (bearing + 180) % 360 - 180}
+    for direction in ("drct", "signed"):
+        found = analyze(table, wind_polar=(direction, "sknt"), **given).values
+        np.testing.assert_allclose(found, plain, atol=1e-5)
+    coded = analyze(table | {"drct": np.r_[-1, bearing[1:]]}, wind_polar="drct,sknt", **given)
+    assert coded.summary["variables"]["u"]["left_out"] == {"bad_direction": 1}
+    for angles, words in ((np.radians(bearing), "in radians"), (bearing // 10, "tens of degrees")):
+        with pytest.warns(hc.InputWarning, match=words):
+            analyze(table | {"drct": angles}, wind_polar="drct,sknt", **given)
+    with pytest.raises(hc.InputError, match="drct needs `wind_polar`"):
+        analyze(table | {"drct": bearing / 2}, wind="drct,sknt")
+    with pytest.raises(hc.InputError, match="v is often negative"):
+        analyze(table, wind_polar="u,v")
+
+
+def test_the_balance_shows_knots_that_are_taken_for_metres_a_second():
+    table = sondes(110)
+    table |= {name: table[name] * 3600 / 1852 for name in "uv"}
+    with pytest.warns(hc.InputWarning, match="slopes of z are 0.[45]"):
+        analyze(table, convergence=0.1, resolution="3deg", **BOTH, **KNOWN)
 
 
 @pytest.mark.parametrize(
