@@ -75,7 +75,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> dict[str, Any]:
     keywords, named = keywords_of(args), args.value or [None]
     # The last one holds, as for any other flag.
-    keywords["value"] = named[-1]
+    summary = analyze_file(**keywords | {"value": named[-1]})
     if len(set(named)) > 1 and str(args.method).lower() == "variational":
         warn(f"only the last --value is analysed: for them all, give --value {','.join(named)}")
-    return analyze_file(**keywords)
+    return summary
