@@ -2,8 +2,8 @@
 
     HPCCOV_THREADS=1 python drivers/benchmark_setup.py [CASE ...] [--terrain FILE VARIABLE]
 
-Each case is set up twice, so that no time is compiling. An apply is the best of
-several plain `B @ x`. Terrain is mirrored until it fills the grid; by default it is random, with
+A set-up is the best of three, after one that compiles. An apply is the best of
+twelve plain `B @ x`. Terrain is mirrored until it fills the grid; by default it is random, with
 the spectrum and the range of mountains. All cases take about three minutes.
 """
 
@@ -33,8 +33,8 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return WORLD.allreduce(time.perf_counter() - start, MPI.MAX), result
 
 
-def best(work: Callable[[], Any]) -> float:
-    return min(timed(work)[0] for _ in range(12))
+def best(work: Callable[[], Any], tries: int = 12) -> float:
+    return min(timed(work)[0] for _ in range(tries))
 
 
 def hexad(tolerance: float | None) -> tuple[Make, None]:
@@ -77,8 +77,7 @@ def globe() -> tuple[Make, Make]:
 
 def measure(case: Case) -> str:
     make, baseline = case()
-    make()
-    seconds, B = timed(make)
+    B, seconds = make(), best(make, 3)
     x = B.domain.draw_noise(0)
     apply, copy = best(lambda: B @ x), best(partial(np.copyto, np.empty_like(x), x))
     report = (

@@ -5,10 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpccov.compiling.jit import compile_loop, inline_loop
-from hpccov.compiling.simd import copy, lanes, load, store
+from hpccov.compiling.simd import copy, lanes, load, prefetch, store
 
 IRREGULAR, SAME, DOUBLING, HALVING, SHIFTED = range(5)
 UNSCALED, SCALE_SOURCE, SCALE_TARGET = range(3)
+
+# A longer row would have left the cache again before it is read.
+_FETCHED_ROW = 8192
 
 
 class Band(NamedTuple):
@@ -69,6 +72,11 @@ def _combine_vectors(
     size, step = len(row), len(group) * lanes(row)
     for start in range(0, size, step):
         x = min(start, size - step)
+        if size <= _FETCHED_ROW:
+            # The next row of the result needs up to two more, and memory is idle until then.
+            for offset in group:
+                prefetch(source, at + len(weights) * size + x + offset)
+                prefetch(source, at + (len(weights) + 1) * size + x + offset)
         total = load(source, at + x, group) * weights[0]
         if plane_at < 0:
             for k in range(1, len(weights)):
@@ -155,8 +163,19 @@ def resample(
             for x in range(new_width):
                 out[x] = (out[x] + resampled[x]) * plane[x] * factor
         else:
-            for x in range(new_width):
-                out[x] = resampled[x] * plane[x] * factor
+            _scale_row(resampled, plane, factor, out)
+
+
+@inline_loop
+def _scale_row(row: np.ndarray, plane: np.ndarray, factor: float, out: np.ndarray) -> None:
+    """Write the product, and fetch the rows that follow."""
+    size, width = len(out), lanes(out)
+    for x in range(0, size - width + 1, width):
+        prefetch(out, x + 2 * size)
+        prefetch(plane, x + size)
+        store(out, x, (0,), load(row, x, (0,)) * load(plane, x, (0,)) * factor)
+    for x in range(size - size % width, size):
+        out[x] = row[x] * plane[x] * factor
 
 
 @compile_loop(counts_references=False)
