@@ -2,7 +2,7 @@
 
     mpiexec -n 2 python drivers/operational.py rtma FOLDER    # 8 GB of disk
     mpiexec -n 2 python drivers/operational.py rrfs FOLDER    # 9 GB of disk, 15 GiB of memory
-    mpiexec -n 2 python drivers/operational.py hexad FOLDER   # about 15 GiB of memory
+    mpiexec -n 2 python drivers/operational.py hexad FOLDER   # 12 GiB of memory
 
 Writes an input of random float32 fields, builds and saves the model, and streams the variables
 through `hpccov apply`, one at a time. Reports seconds, and peak memory over all ranks (Linux).
