@@ -14,14 +14,13 @@ from hpccov.covariance.balance.balanced import BalancedCovariance
 from hpccov.covariance.balance.winds import WindLink
 from hpccov.errors import InputError, float_type, warn
 from hpccov.grid.coefficients import allreduce_any
-from hpccov.io.fields.auxiliary_fields import grid_difference
 from hpccov.io.fields.axes import Axes, Hints
 from hpccov.io.fields.field import Field
 from hpccov.io.fields.wind_frame import find_wind_frame
 from hpccov.models.file_winds import orient_winds, require_same_terms
 from hpccov.models.joint import Fields, JointRecipe, TomlJointRecipe
 from hpccov.models.loader import LENGTH_KEYWORDS, is_saved_model
-from hpccov.models.saved import recall_hints
+from hpccov.models.saved import recall_hints, require_saved_grid
 from hpccov.parallel.atomic_output import PathLike
 
 # Two measures of one grid agree to so many degrees in its directions, and this share in its steps.
@@ -70,11 +69,7 @@ class SavedJointRecipe(JointRecipe):
         theirs["periodic"] = ours["periodic"][:-2] + self._wraps
         if self._on_mesh:
             theirs["landmarks"] = []  # Loading compares every point, in any order.
-        if difference := grid_difference(ours, theirs):
-            raise InputError(
-                f"{self.path} was built for another grid than that of {field.variable} "
-                f"in {field.source.path}: {difference}"
-            )
+        require_saved_grid(self.path, field, ours, theirs)
         require_same_terms(field, noted, self.path)
         return field
 

@@ -47,6 +47,17 @@ def note_hints(hints: Hints) -> dict[str, Any]:
     return {"hints": noted}
 
 
+def require_saved_grid(
+    path: PathLike, field: Field, ours: dict[str, Any], theirs: dict[str, Any]
+) -> None:
+    """Refuse a field whose grid, noted as `ours`, is not that of the model in `path`."""
+    if difference := grid_difference(ours, theirs):
+        raise InputError(
+            f"{path} was built for another grid than that of {field.variable} "
+            f"in {field.source.path}: {difference}"
+        )
+
+
 class SavedRecipe(Recipe):
     """A covariance that `build`, `calibrate` or `save` has stored."""
 
@@ -97,17 +108,8 @@ class SavedRecipe(Recipe):
         ours, theirs = field.notes()["grid"], {"shape": list(grid.shape), **self._grid}
         if hints.spacing and not np.isclose(ours["cell"], theirs.get("cell", ours["cell"]), 0.01):
             raise InputError(f"`spacing` cannot change the saved model {self.path}; build it again")
-        self._require_same_grid(field, ours, theirs)
+        require_saved_grid(self.path, field, ours, theirs)
         return field
-
-    def _require_same_grid(
-        self, field: Field, ours: dict[str, Any], theirs: dict[str, Any]
-    ) -> None:
-        if difference := grid_difference(ours, theirs):
-            raise InputError(
-                f"{self.path} was built for another grid than that of {field.variable} "
-                f"in {field.source.path}: {difference}"
-            )
 
     def _field_on_mesh(
         self, mesh: Mesh, source: Source, name: str, at: Mapping[str, int] | None
@@ -118,7 +120,7 @@ class SavedRecipe(Recipe):
         roles = self._grid.get("axes") or axes.roles_for(mesh.ndim + 1)
         field = Field(source, name, self.hints, roles, at)
         # Loading compares every point, in any order.
-        self._require_same_grid(field, field.notes()["grid"], self._grid | {"landmarks": []})
+        require_saved_grid(self.path, field, field.notes()["grid"], self._grid | {"landmarks": []})
         if field.dims not in self._on_rows:
             row, plain = mesh.as_row(), isinstance(self.saved, Covariance)
             if plain and row == field.grid and have_same_order(row, field.grid):

@@ -69,6 +69,12 @@ def _read(name: str, value: Any, kind: Any) -> Any:
         raise InputError(f"{name} takes {wanted}, not {value!r}") from None
 
 
+def _read_inflation(given: Any) -> float | None:
+    if given is None:
+        return 1.0
+    return None if given == "fit" else read_positive("`inflate`", given)
+
+
 def read_positive(name: str, value: Any) -> float:
     """Return a keyword's positive number, which may be given as text."""
     if not 0 < (number := _read(name, value, float)) < np.inf:
@@ -170,7 +176,7 @@ class VariationalOptions(AnalysisOptions):
             raise InputError(f"`convergence` must be between 0 and 1, not {self.convergence}")
         if not self.threshold >= 1:
             raise InputError(f"`gross_error` must be 1 or more, or 'none', not {self.gross_error}")
-        self.inflation  # noqa: B018  (Reading it checks it.)
+        _read_inflation(self.inflate)
         if self.filter is not None:
             one_of("`filter`", self.filter, FILTERS)
         if self.order is not None:
@@ -197,9 +203,7 @@ class VariationalOptions(AnalysisOptions):
     @property
     def inflation(self) -> float | None:
         """The factor on B, or None if it is to be fitted."""
-        if self.inflate is None:
-            return 1.0
-        return None if self.inflate == "fit" else read_positive("`inflate`", self.inflate)
+        return _read_inflation(self.inflate)
 
     @property
     def filters(self) -> dict[str, Any]:

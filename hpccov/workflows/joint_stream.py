@@ -12,17 +12,16 @@ from hpccov.covariance.algebra import CovarianceOperator
 from hpccov.covariance.variables import State, state_of
 from hpccov.errors import InputError
 from hpccov.io.fields.field import Field
-from hpccov.io.fields.opening import open_input
 from hpccov.io.fields.selection import choose_variables
 from hpccov.models.joint import drop_row, is_joint_model
 from hpccov.models.joint_hybrid import JointCovariances
-from hpccov.parallel.atomic_output import PathLike, check_outputs
+from hpccov.parallel.atomic_output import PathLike
 from hpccov.parallel.failure import communicator, together
 from hpccov.parallel.memory import batch_size
 from hpccov.parallel.progress import Progress, Stopwatch
 from hpccov.workflows.field_batch import Batch, find_missing_points
 from hpccov.workflows.field_stream import Stream
-from hpccov.workflows.stream_opening import open_stream, split_keywords
+from hpccov.workflows.stream_opening import open_stream, open_stream_input, split_keywords
 
 
 def open_any_stream(
@@ -43,12 +42,8 @@ def _open_joint_stream(
     with ExitStack() as stack:
         with clock("setup"):
             model = JointCovariances(comm, stack, hints, dtype, **keywords)
-        with clock("read"):
-            source = stack.enter_context(open_input(input, comm, model.hints, select))
+        source = open_stream_input(input, output, model, hints, select, comm, stack, clock)
         with clock("setup"):
-            check_outputs({"output": output}, [input, *model.files()], comm)
-            if hints.levels:
-                source.variable(hints.levels)  # Refuses a name that the file lacks.
             fields = model.open(source, select)
             named = choose_variables(source, var) if var else []
             in_file = {field.variable.name: field for field in fields.values()}

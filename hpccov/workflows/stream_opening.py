@@ -12,6 +12,7 @@ from hpccov.io.fields.axes import GridKeywords, Hints
 from hpccov.io.fields.opening import open_input
 from hpccov.io.fields.selection import Names, Selection, choose_variables, share_selection
 from hpccov.io.formats.compression import wants_compression
+from hpccov.io.formats.source import Source
 from hpccov.models.hybrid import EnsembleKeywords, open_hybrid_recipe
 from hpccov.models.loader import ModelKeywords
 from hpccov.models.recipe import Recipe
@@ -47,18 +48,34 @@ def open_stream(
     with ExitStack() as stack:
         with clock("setup"):
             recipe = open_recipe(comm, stack, hints, dtype, **keywords)
-        with clock("read"):
-            source = stack.enter_context(open_input(input, comm, recipe.hints, select))
+        source = open_stream_input(input, output, recipe, hints, select, comm, stack, clock)
         with clock("setup"):
-            check_outputs({"output": output}, [input, *recipe.files()], comm)
-            if hints.levels:
-                source.variable(hints.levels)  # Refuses a name that the file lacks.
             var = var or (recipe.grid_var if recipe.grid_var in source.variables else None)
             fields = [recipe.field(source, name) for name in choose_variables(source, var)]
             if select:
                 chosen = zip(fields, share_selection([f.axes for f in fields], select), strict=True)
                 fields = [recipe.field(source, field.variable.name, at) for field, at in chosen]
         yield Stream(fields, recipe, output, batch, clock, compress)
+
+
+def open_stream_input(
+    input: PathLike,
+    output: PathLike,
+    model: Any,
+    given: Hints,
+    select: Selection,
+    comm: MPI.Intracomm,
+    stack: ExitStack,
+    clock: Stopwatch,
+) -> Source:
+    """Open the input with a model's hints; the output may replace neither's files. Collective."""
+    with clock("read"):
+        source = stack.enter_context(open_input(input, comm, model.hints, select))
+    with clock("setup"):
+        check_outputs({"output": output}, [input, *model.files()], comm)
+        if given.levels:
+            source.variable(given.levels)  # Refuses a name that the file lacks.
+    return source
 
 
 def split_keywords(keywords: dict[str, Any], known: type = FieldKeywords) -> tuple[Any, ...]:

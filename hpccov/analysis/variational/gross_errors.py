@@ -4,8 +4,6 @@ An extreme value may be weather, so it is its neighbours that condemn it: an obs
 dropped when it misses their prediction by too many standard deviations of such a miss.
 """
 
-from typing import Any
-
 import numpy as np
 from mpi4py import MPI
 from scipy.spatial import cKDTree
@@ -181,8 +179,14 @@ def _predict_sites(
     return data.values[sites] - miss, np.sqrt(variance * discord.clip(1, _MOST_LENIENCY**2))
 
 
-def _predict(*arguments: Any) -> np.ndarray:
-    places, values, noise, loads, gains, groups, fit = arguments
-    return kriging.predict(places, values, noise, groups, fit.terms, loads, fit.fields, gains)[
-        :, :3
-    ]
+def _predict(
+    places: np.ndarray,
+    values: np.ndarray,
+    noise: np.ndarray,
+    loads: np.ndarray,
+    gains: np.ndarray,
+    groups: np.ndarray,
+    fit: FittedGaussians,
+) -> np.ndarray:
+    found = kriging.predict(places, values, noise, groups, fit.terms, loads, fit.fields, gains)
+    return found[:, :3]

@@ -92,8 +92,6 @@ class Covariance(InPlaceOperator, CovarianceOperator):
         self._take_domain(self.grid, recipe.present.values[index])
         self.std, self.aspect = model.std.values[index], model.aspect.values[index]
         """`aspect` is the second moment asked of the whole shape. Both broadcast to a block."""
-        self.notes: dict[str, Any] = {}
-        """What was passed to `save`, in a covariance that was loaded."""
         scale, holes = Scale.of(model.std) * Scale.of(recipe.present), self.mask is not None
         self._whole = reduce(add, (compose_branch(part, scale, holes) for part in model.branches))
         recipe.scratch.release()

@@ -134,8 +134,7 @@ class Chain:
 
     def _four(self, values: Sequence[Any], filler: Any) -> Any:
         """Drop the axes that count as batch, and fill up to (t, z, y, x)."""
-        kept = tuple(values[self._fold :])
-        return (filler,) * (4 - len(kept)) + kept
+        return fill_to_four(values[self._fold :], filler)
 
     def _stage(self, sweep: Sweep) -> Stage:
         return Stage(self._spread_out(sweep.codes), self._spread_out(sweep.weights), sweep.tables)
@@ -143,6 +142,11 @@ class Chain:
     def _spread_out(self, field: Compact) -> np.ndarray:
         window = field.add_halos(self.widths)
         return as_writable(np.ascontiguousarray(window)).reshape(self._four(window.shape, 1))
+
+
+def fill_to_four(values: Sequence[Any], filler: Any) -> Any:
+    """Return values for the last axes as a tuple for all of (t, z, y, x)."""
+    return (filler,) * (4 - len(values)) + tuple(values)
 
 
 @lru_cache

@@ -13,7 +13,7 @@ import numpy as np
 
 from hpccov.compiling.jit import as_writable
 from hpccov.compiling.simd import lanes_of
-from hpccov.filters.line.chain import Sweep
+from hpccov.filters.line.chain import Sweep, fill_to_four
 from hpccov.filters.line.kernels import unit_kernels
 from hpccov.filters.line.lines import Lines
 from hpccov.filters.line.row_loops import (
@@ -76,7 +76,9 @@ class Rows:
             lines = _lines_in(sweep := sweeps.pop(), order, widths, window.shape)
             # On an axis of one point the reach is 0, though lines may try to leave it.
             rim = np.maximum(sweep.reach, np.equal(grid.shape, 1)).tolist()
-            describe_kernels(lines, _to_four(_strides(box).tolist(), 0), _to_four(rim, 0), row)
+            describe_kernels(
+                lines, fill_to_four(_strides(box).tolist(), 0), fill_to_four(rim, 0), row
+            )
 
         lanes = np.indices(shape.tolist()).reshape(grid.ndim, -1).T
         offsets = sum(
@@ -175,12 +177,8 @@ def _strides(shape: Any) -> np.ndarray:
     return np.cumprod([1, *shape[:0:-1]])[::-1]
 
 
-def _to_four(values: Sequence[int], filler: int) -> Any:
-    return (filler,) * (4 - len(values)) + tuple(values)
-
-
 def _lines_in(sweep: Sweep, order: int, widths: list[int], window: Sequence[int]) -> Lines:
-    shape, everywhere = _to_four(window, 1), np.ones((1, 1, 1, 1), bool)
+    shape, everywhere = fill_to_four(window, 1), np.ones((1, 1, 1, 1), bool)
     codes, weights = (
         as_writable(np.ascontiguousarray(np.broadcast_to(field.add_halos(widths), shape)))
         for field in (sweep.codes, sweep.weights)
