@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from hpccov.compiling.simd import Pack
+from hpccov.compiling.simd import VECTORS_A_LINE, Pack, vectors_of
 
 
 @intrinsic
@@ -25,6 +25,21 @@ def consecutive(typing: Any, array: Any, fields: Any) -> Any:
         return context.make_tuple(builder, result, offsets)
 
     return result(array, fields), emit
+
+
+@intrinsic
+def abreast(typing: Any, fields: Any) -> Any:
+    """Return two tuples: as long as the vectors of points to take at once, and as their pack.
+
+    A few fields take a whole cache line of points, which shares out the cost of the loops.
+    """
+    vectors = VECTORS_A_LINE if len(fields) * VECTORS_A_LINE <= 4 else 1
+    result = types.Tuple([types.UniTuple(types.intp, vectors * n) for n in (1, len(fields))])
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.get_constant_null(result)
+
+    return result(fields), emit
 
 
 @intrinsic
@@ -46,11 +61,11 @@ def offsets_of(typing: Any, fields: Any, count: Any, size: Any) -> Any:
 @intrinsic
 def for_each_field(typing: Any, vector: Any, fields: Any) -> Any:
     """Return a pack in which each field has, at each point, that point's lane of `vector`."""
-    pack = Pack(vector.dtype, len(fields))
+    pack = Pack(vector.dtype, vector.count * len(fields))
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        taken = [n // pack.count for n in range(pack.count * pack.lanes)]
-        return cgutils.pack_array(builder, _take(builder, _parts(builder, arguments[0]), taken))
+        taken = [n // len(fields) for n in range(pack.count * pack.lanes)]
+        return cgutils.pack_array(builder, _take(builder, vectors_of(builder, arguments[0]), taken))
 
     return pack(vector, fields), emit
 
@@ -60,7 +75,7 @@ def interleave(typing: Any, pack: Any) -> Any:
     """Put the fields of a pack that has one in each vector side by side."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        squares = _transposed_squares(builder, _parts(builder, arguments[0]))
+        squares = _transposed_squares(builder, vectors_of(builder, arguments[0]))
         return cgutils.pack_array(builder, _take(builder, squares, _places_in_squares(pack)))
 
     return pack(pack), emit
@@ -73,34 +88,38 @@ def separate(typing: Any, pack: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         places = _places_in_squares(pack)
         back = sorted(range(len(places)), key=places.__getitem__)
-        squares = _take(builder, _parts(builder, arguments[0]), back)
+        squares = _take(builder, vectors_of(builder, arguments[0]), back)
         return cgutils.pack_array(builder, _transposed_squares(builder, squares))
 
     return pack(pack), emit
 
 
-@intrinsic
-def shift_out(typing: Any, array: Any, at: Any, pack: Any) -> Any:
-    """Add a pack's first point to `array[at:]`, and return the others, with zeros after them."""
+def _shifter(last: bool) -> Any:
+    @intrinsic
+    def shift_out(typing: Any, array: Any, at: Any, pack: Any, fields: Any) -> Any:
+        """Add the point at one end of a pack to `array[at:]`, and shift zeros in at the other."""
+        size, count = pack.count * pack.lanes, len(fields)
+        leaving = range(size - count, size) if last else range(count)
+        staying = range(size - count, 2 * size - count) if last else range(count, size + count)
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vectors, size = _parts(builder, arguments[2]), min(pack.count, pack.lanes)
-        data = context.make_array(array)(context, builder, arguments[0]).data
-        for start in range(0, pack.count, size):
-            vector = vectors[start // size]
-            part = builder.shuffle_vector(vector, vector, _mask(range(size)))
-            place = builder.gep(data, [builder.add(arguments[1], arguments[1].type(start))])
-            place = builder.bitcast(place, part.type.as_pointer())
-            builder.store(builder.fadd(builder.load(place, align=1), part), place, align=1)
-        zeros = [pack.vector(None)] * pack.count
-        rest = range(pack.count, pack.count * (pack.lanes + 1))
-        return cgutils.pack_array(builder, _take(builder, vectors + zeros, rest))
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            vectors, zeros = vectors_of(builder, arguments[2]), [pack.vector(None)] * pack.count
+            data = context.make_array(array)(context, builder, arguments[0]).data
+            for n, part in enumerate(_take(builder, vectors, leaving)):
+                place = builder.gep(
+                    data, [builder.add(arguments[1], cgutils.intp_t(n * pack.lanes))]
+                )
+                place = builder.bitcast(place, part.type.as_pointer())
+                builder.store(builder.fadd(builder.load(place, align=1), part), place, align=1)
+            padded = zeros + vectors if last else vectors + zeros
+            return cgutils.pack_array(builder, _take(builder, padded, staying))
 
-    return pack(array, types.intp, pack), emit
+        return pack(array, types.intp, pack, fields), emit
+
+    return shift_out
 
 
-def _parts(builder: Any, pack: Any) -> list[Any]:
-    return [builder.extract_value(pack, n) for n in range(pack.type.count)]
+shift_out_first, shift_out_last = _shifter(last=False), _shifter(last=True)
 
 
 def _mask(lanes: Sequence[int]) -> Any:
@@ -108,15 +127,20 @@ def _mask(lanes: Sequence[int]) -> Any:
 
 
 def _take(builder: Any, vectors: list[Any], places: Sequence[int]) -> list[Any]:
-    """Return vectors of the numbers at `places`, which count through all of `vectors`."""
+    """Return vectors of the numbers at `places`, which count through all of `vectors`.
+
+    The last is shorter if the places do not fill it.
+    """
     width, results = vectors[0].type.count, []
     for start in range(0, len(places), width):
         wanted = [divmod(place, width) for place in places[start : start + width]]
-        first, *others = sorted({number for number, _ in wanted})
-        result = builder.shuffle_vector(*[vectors[first]] * 2, _mask([lane for _, lane in wanted]))
-        for other in others:
-            mask = [width + lane if n == other else own for own, (n, lane) in enumerate(wanted)]
-            result = builder.shuffle_vector(result, vectors[other], _mask(mask))
+        numbers, lanes = sorted({number for number, _ in wanted}), [lane for _, lane in wanted]
+        result, *others = (
+            builder.shuffle_vector(vectors[n], vectors[n], _mask(lanes)) for n in numbers
+        )
+        for number, other in zip(numbers[1:], others, strict=True):
+            mask = [own + len(wanted) * (n == number) for own, (n, _) in enumerate(wanted)]
+            result = builder.shuffle_vector(result, other, _mask(mask))
         results.append(result)
     return results
 

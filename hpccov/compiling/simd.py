@@ -28,6 +28,8 @@ def _vector_bytes() -> int:
 
 
 VECTOR_BYTES = _vector_bytes()
+VECTORS_A_LINE = 64 // VECTOR_BYTES
+"""How many vectors fill a line of the cache."""
 
 
 def lanes_of(dtype: DTypeLike) -> int:
@@ -102,6 +104,28 @@ def add_to(typing: Any, array: Any, at: Any, offsets: Any, pack: Any) -> Any:
 
 
 @intrinsic
+def add_product_to(typing: Any, array: Any, places: Any, left: Any, right: Any) -> Any:
+    """Add the product of two packs to the consecutive vectors at each of a tuple of places."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        starts = [
+            builder.bitcast(
+                _address(context, builder, array, arguments[0], place), left.vector.as_pointer()
+            )
+            for place in cgutils.unpack_tuple(builder, arguments[1])
+        ]
+        # Vector by vector, since a whole pack of products would not fit beside its factors.
+        pairs = zip(*(vectors_of(builder, pack) for pack in arguments[2:]), strict=True)
+        for number, pair in enumerate(pairs):
+            for start in starts:
+                place = builder.gep(start, [cgutils.intp_t(number)])
+                total = _call(builder, "fmuladd", left, *pair, builder.load(place, align=1))
+                builder.store(total, place, align=1)
+
+    return types.void(array, types.UniTuple(types.intp, len(places)), left, left), emit
+
+
+@intrinsic
 def lanes(typing: Any, array: Any) -> Any:
     """Return how many of the array's numbers fill a vector, as a constant."""
 
@@ -173,46 +197,44 @@ def zeros_like(typing: Any, pack: Any) -> Any:
 
 @intrinsic
 def power(typing: Any, pack: Any, exponent: Any) -> Any:
-    """Return a pack of one vector to a power from 1 to 7, with no branch."""
+    """Return a pack to a power from 1 to 7, with no branch."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def raised(builder: Any, factor: Any, exponent: Any) -> Any:
         one = result = pack.vector([1.0] * pack.lanes)
-        factor = builder.extract_value(arguments[0], 0)
         for bit in (1, 2, 4):
-            wanted = cgutils.is_not_null(
-                builder, builder.and_(arguments[1], arguments[1].type(bit))
-            )
+            wanted = cgutils.is_not_null(builder, builder.and_(exponent, exponent.type(bit)))
             result = builder.fmul(result, builder.select(wanted, factor, one))
             factor = builder.fmul(factor, factor)
-        return cgutils.pack_array(builder, [result])
+        return result
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bases = vectors_of(builder, arguments[0])
+        return cgutils.pack_array(builder, [raised(builder, base, arguments[1]) for base in bases])
 
     return pack(pack, types.intp), emit
 
 
 @intrinsic
 def floor(typing: Any, pack: Any) -> Any:
-    """Round a pack of one vector down."""
-
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        name = f"llvm.floor.v{pack.lanes}f{pack.dtype.bitwidth}"
-        kind = ir.FunctionType(pack.vector, [pack.vector])
-        function = cgutils.get_or_insert_function(builder.module, kind, name)
-        vector = builder.call(function, [builder.extract_value(arguments[0], 0)])
-        return cgutils.pack_array(builder, [vector])
+        vectors = vectors_of(builder, arguments[0])
+        return cgutils.pack_array(builder, [_call(builder, "floor", pack, one) for one in vectors])
 
     return pack(pack), emit
 
 
 @intrinsic
-def unless_negative(typing: Any, test: Any, pack: Any) -> Any:
-    """Return a pack of one vector, with 0 in the lanes where `test` is negative."""
+def unless_above(typing: Any, number: Any, limits: Any, pack: Any) -> Any:
+    """Return a pack with 0 in the lanes where `number` is above the `limits`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        sign, vector = (builder.extract_value(argument, 0) for argument in arguments)
-        kept = builder.fcmp_ordered(">=", sign, pack.vector(None))
-        return cgutils.pack_array(builder, [builder.select(kept, vector, pack.vector(None))])
+        kept = [
+            builder.select(builder.fcmp_ordered("<=", value, limit), vector, pack.vector(None))
+            for value, limit, vector in _aligned(context, builder, signature, arguments, pack)
+        ]
+        return cgutils.pack_array(builder, kept)
 
-    return pack(test, pack), emit
+    return pack(number, limits, pack), emit
 
 
 @intrinsic
@@ -220,7 +242,7 @@ def exceeds(typing: Any, pack: Any, limits: Any) -> Any:
     """Return whether any lane is above its limit: a number, or that lane of another pack."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pairs = _pair_vectors(context, builder, signature, arguments, pack)
+        pairs = _aligned(context, builder, signature, arguments, pack)
         above = [builder.fcmp_ordered(">", *pair) for pair in pairs]
         bits = builder.bitcast(reduce(builder.or_, above), ir.IntType(pack.lanes))
         return cgutils.is_not_null(builder, bits)
@@ -238,6 +260,17 @@ def lowest_bit(typing: Any, word: Any) -> Any:
     return types.int64(types.int64), emit
 
 
+def vectors_of(builder: Any, pack: Any) -> list[Any]:
+    return [builder.extract_value(pack, n) for n in range(pack.type.count)]
+
+
+def _call(builder: Any, name: str, pack: Pack, *vectors: Any) -> Any:
+    """Call one of LLVM's functions on vectors."""
+    kind = ir.FunctionType(pack.vector, [pack.vector] * len(vectors))
+    name = f"llvm.{name}.v{pack.lanes}f{pack.dtype.bitwidth}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), vectors)
+
+
 def _vectors(context: Any, builder: Any, kind: Any, value: Any, result: Pack) -> list[Any]:
     if isinstance(kind, Pack):
         return [builder.extract_value(value, n % kind.count) for n in range(result.count)]
@@ -247,7 +280,7 @@ def _vectors(context: Any, builder: Any, kind: Any, value: Any, result: Pack) ->
     return [builder.shuffle_vector(first, first, everywhere)] * result.count
 
 
-def _pair_vectors(context: Any, builder: Any, signature: Any, arguments: Any, pack: Pack) -> Any:
+def _aligned(context: Any, builder: Any, signature: Any, arguments: Any, pack: Pack) -> Any:
     sides = zip(signature.args, arguments, strict=True)
     return zip(*(_vectors(context, builder, *side, pack) for side in sides), strict=True)
 
@@ -266,7 +299,7 @@ def _lanewise(function: Callable[..., Any], instruction: Callable[[Any, Any, Any
     @lower_builtin(function, Pack, types.Number)
     @lower_builtin(function, types.Number, Pack)
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pairs = _pair_vectors(context, builder, signature, arguments, signature.return_type)
+        pairs = _aligned(context, builder, signature, arguments, signature.return_type)
         return cgutils.pack_array(builder, [instruction(builder, *pair) for pair in pairs])
 
 

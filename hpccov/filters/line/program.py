@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpccov.compiling.simd import lanes_of
+from hpccov.compiling.simd import VECTORS_A_LINE, lanes_of
 from hpccov.filters.line.kernels import sum_polynomial
 from hpccov.filters.line.lines import Lines
 from hpccov.filters.line.records import RUN, Program
@@ -39,11 +39,12 @@ def program_of(
     `reaches` is (stage, axis).
     """
     lags = np.append(0, np.cumsum(reaches[:, 2]))
-    planar, width = prod(window[:2]) == 1, lanes_of(dtype)
+    planar, lanes = prod(window[:2]) == 1, lanes_of(dtype)
+    width = lanes * VECTORS_A_LINE
     block = 8 if planar else 4 if lags[-1] else 1
     # The taps across the rows of a plane stay in the first-level cache if strips are narrow. With
     # more axes they cannot, and long strips read memory better.
-    strips = np.where(planar & (reaches[:, 2] > 0), 64, 255 * width)
+    strips = np.where(planar & (reaches[:, 2] > 0), 64, 255 // VECTORS_A_LINE * width)
     first_run = np.empty((len(stages), (window[2] + lags[-1]) // block + 2), np.int64)
     lines = _lines(stages, reaches, present, window, own, order)
     # Pages that stay unused are never mapped, so a generous guess costs nothing.
@@ -58,10 +59,10 @@ def program_of(
             full = tables
             tables = _tables(2 * len(full.runs), dtype, full.lines_per_t, full.slack)
             tables.used[:], tables.runs[: before[0]] = before, full.runs[: before[0]]
-            _kernels(tables)[: before[1] * width] = _kernels(full)[: before[1] * width]
+            _kernels(tables)[: before[1] * lanes] = _kernels(full)[: before[1] * lanes]
     runs, vectors, _ = tables.used
-    kernels = _kernels(tables)[: (vectors + 1) * width]
-    kernels[-width:] = 1  # The loops look one kernel ahead.
+    kernels = _kernels(tables)[: vectors * lanes + 2 * width]
+    kernels[-2 * width :] = 1  # The loops look one kernel ahead.
     # Each length of this tuple is compiled anew, so the usual order gets loops of its own.
     sums = sum_polynomial(order) if order == 2 else (0.0,) * (6 - order) + sum_polynomial(order)
     return Program(
@@ -78,7 +79,7 @@ def program_of(
 
 def _tables(capacity: int, dtype: np.dtype, per_t: int, slack: int) -> Tables:
     """Return empty tables for so many runs, and as many kernels with their gains."""
-    width = lanes_of(dtype)
+    width = lanes_of(dtype) * VECTORS_A_LINE
     doubles, singles = (
         aligned_empty((2 * capacity * width * (dtype == kind),), kind)
         for kind in (np.float64, np.float32)

@@ -25,7 +25,7 @@ RUN = np.dtype(
 """`count` consecutive vectors of points that are smoothed in one direction, `reach` steps each way.
 
 `row` counts from the step's first. The first vector's kernel is at vector `kernel` of the kernels,
-and each next one `stride` vectors further.
+and each next one `stride` vectors further. A run covers whole cache lines of points.
 """
 
 # Where lanes differ in direction, each direction has a run, and the later ones add to the first.

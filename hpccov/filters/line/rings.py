@@ -57,14 +57,14 @@ class RingLayouts:
 
     def _lay_out(self, group: int) -> Rings:
         (nt, nz, height, width), (pad_t, pad_z, pad_y, pad_x) = self._window, self._pads
-        cache_line, lanes = 64 // self._dtype.itemsize, lanes_of(self._dtype)
+        cache_line = 64 // self._dtype.itemsize
 
         def odd_lines(size: int) -> int:
             # An even number of cache lines would map the taps of a kernel onto few cache sets.
             return (-(-size // cache_line) | 1) * cache_line
 
         lines = (nt + pad_t) * self._per_t
-        line_size = odd_lines((-(-width // lanes) * lanes + pad_x) * group)
+        line_size = odd_lines((-(-width // cache_line) * cache_line + pad_x) * group)
         row_size = odd_lines(lines * line_size)
         margin = odd_lines((pad_t * self._per_t + pad_z) * line_size + pad_x * group)
         rows = np.full((len(self._depths), height + 2 * pad_y), margin, np.int64)

@@ -1,11 +1,14 @@
-"""From a field of line directions and weights to the runs and kernels of one sweep."""
+"""From a field of line directions and weights to the runs and kernels of one sweep.
+
+Kernels are drafted for a cache line of points, so the loops may take that many at once.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpccov.compiling.jit import compile_loop, inline_loop
-from hpccov.compiling.simd import opaque
+from hpccov.compiling.simd import VECTORS_A_LINE, opaque
 from hpccov.filters.line.lines import (
     Index4,
     cut_gain,
@@ -25,7 +28,7 @@ class Tables(NamedTuple):
     singles: np.ndarray
     """The kernels go to the one of these two that is not empty."""
     drafts: np.ndarray
-    """Four vectors: the spans and gains of the next kernel, and of the last."""
+    """Four cache lines: the spans and gains of the next kernel, and of the last."""
     used: np.ndarray
     """The numbers of runs and of vectors of kernels so far, and of idle taps in the last run."""
     lines_per_t: int
@@ -79,44 +82,48 @@ def _draft(lines: Any, first: Index4, waiting: int, drafts: np.ndarray) -> Any:
 
 @inline_loop
 def _keep_draft(tables: Any, vectors: int) -> bool:
-    """Add so many vectors of the draft to the kernels, unless it repeats the last kernel."""
+    """Add the draft as kernels of so many vectors, unless all of them and the last are alike."""
     drafts, width = tables.drafts, len(tables.drafts) // 4
-    n = 0
-    while n < 2 * width and drafts[np.uintp(n)] == drafts[np.uintp(n + 2 * width)]:
+    lanes, n = width // VECTORS_A_LINE, 0
+    while n < 2 * width and (
+        drafts[np.uintp(n)] == drafts[np.uintp(n + 2 * width)]
+        and drafts[np.uintp(n)] == drafts[np.uintp(n & ~(width - lanes))]
+    ):
         n = opaque(n + 1)
     if n == 2 * width:
         return False
-    at, n = tables.used[1] * width, 0
-    while n < width:
-        # The gains are written in any case, and kept if they count.
-        for k in (n, n + width):
-            value = drafts[np.uintp(k + 2 * width)] = drafts[np.uintp(k)]
+    at, n = tables.used[1] * lanes, 0
+    while n < 2 * width:
+        value = drafts[np.uintp(n + 2 * width)] = drafts[np.uintp(n)]
+        # Each vector of spans is followed by its gains, if they count.
+        place = at + (n & width - lanes) * vectors + (n & lanes - 1) + lanes * (n >= width)
+        if n < vectors * width:
             if len(tables.doubles):
-                tables.doubles[np.uintp(at + k)] = value
+                tables.doubles[np.uintp(place)] = value
             else:
-                tables.singles[np.uintp(at + k)] = value
+                tables.singles[np.uintp(place)] = value
         n = opaque(n + 1)
-    tables.used[1] += vectors
+    tables.used[1] += vectors * VECTORS_A_LINE
     return True
 
 
 @inline_loop
 def _append(tables: Any, place: Any, line: Any, flags: int, count: int, joins: bool) -> None:
-    """Add the drafted kernel for `count` vectors: to the last run if it `joins` and is alike."""
+    """Add the draft for `count` cache lines: to the last run, if it `joins` and is alike."""
     (t, z, row, x), (code, reach), vectors = place, line, 2 if flags & CUT else 1
     stride = vectors if _keep_draft(tables, vectors) else 0
-    step = unpack_code(code if reach else 0)
+    step, count = unpack_code(code if reach else 0), count * VECTORS_A_LINE
     line_step = step[0] * tables.lines_per_t + step[1]
     run = tables.runs[np.uintp(max(tables.used[0] - 1, 0))]
     idle = max((run.reach - reach) * count, (reach - run.reach) * run.count) + tables.used[2]
     if (
         joins
-        and run.x + run.count * (len(tables.drafts) // 4) == x
+        and run.x + run.count * (len(tables.drafts) // (4 * VECTORS_A_LINE)) == x
         and (run.line_step, run.row_step, run.x_step) == (line_step, step[2], step[3])
         and run.flags == flags
         and idle <= tables.slack
-        and (run.stride == stride or run.count == 1)
-        and (stride == 0 or count == 1)
+        and (run.stride == stride or run.count == VECTORS_A_LINE)
+        and (stride == 0 or count == VECTORS_A_LINE)
     ):
         run.count, run.stride, run.reach = run.count + count, stride, max(run.reach, reach)
         tables.used[2] = idle
@@ -124,7 +131,8 @@ def _append(tables: Any, place: Any, line: Any, flags: int, count: int, joins: b
     run = tables.runs[np.uintp(tables.used[0])]
     run.line, run.row, run.x, run.count = t * tables.lines_per_t + z, row, x, count
     run.line_step, run.row_step, run.x_step, run.reach = line_step, step[2], step[3], reach
-    run.kernel, run.stride, run.flags = tables.used[1] - vectors, 0, flags
+    run.stride, run.flags = stride * (count == VECTORS_A_LINE), flags
+    run.kernel = tables.used[1] - vectors * VECTORS_A_LINE
     tables.used[0], tables.used[2] = tables.used[0] + 1, 0
 
 
@@ -144,7 +152,10 @@ def tabulate(
             for plane in range((high[0] - low[0]) * depth):
                 t, z = low[0] + plane // depth, low[1] + plane % depth
                 for y in range(max(top, low[2]), min(top + block, high[2])):
-                    if max(tables.used[0], tables.used[1] // 2) + strip + 1 > room:
+                    if (
+                        max(tables.used[0], tables.used[1] // (2 * VECTORS_A_LINE)) + strip + 1
+                        > room
+                    ):
                         return False
                     x, earlier = left, tables.used[0]
                     while x < right:

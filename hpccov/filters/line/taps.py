@@ -10,19 +10,33 @@ from typing import Any
 import numpy as np
 
 from hpccov.compiling import simd
-from hpccov.compiling.interleaved import consecutive, for_each_field, shift_out
+from hpccov.compiling.interleaved import (
+    abreast,
+    consecutive,
+    for_each_field,
+    offsets_of,
+    shift_out_first,
+    shift_out_last,
+)
 from hpccov.compiling.jit import inline_loop
-from hpccov.compiling.simd import add_to, lanes, load, opaque, prefetch, store
+from hpccov.compiling.simd import (
+    VECTORS_A_LINE,
+    add_product_to,
+    add_to,
+    lanes,
+    load,
+    opaque,
+    prefetch,
+    store,
+)
 from hpccov.filters.line.records import ADDS, CUT
 
 _KERNELS_AHEAD = 32
-_VECTORS_A_LINE = 64 // simd.VECTOR_BYTES
 
 
 @inline_loop
-def _factors(kernels: np.ndarray, at: int, sums: Any) -> Any:
-    """Return, from a vector of spans, h and the factors of K_h and K_(h+1)."""
-    span = load(kernels, at, (0,))
+def _factors(span: Any, sums: Any) -> Any:
+    """Return, from a pack of spans, h and the factors of K_h and K_(h+1)."""
     h = simd.floor(span)
     wide = h + 1
     square, wide_square = h * h, wide * wide
@@ -36,29 +50,30 @@ def _factors(kernels: np.ndarray, at: int, sums: Any) -> Any:
 def _tap(kernel: Any, square: Any, group: Any) -> Any:
     """Return the kernel's value at the distance whose `square` is given, for every field."""
     h, inner, outer, order = kernel
-    depth, more = h * h - square, h + h + 1
+    limit, more = h * h, h + h + 1
+    depth = limit - square
     if order == 2:
         # Only two products depend on the distance.
         value = ((inner + outer) * depth + outer * more * 2) * depth + outer * more * more
     else:
         value = inner * simd.power(depth, order) + outer * simd.power(depth + more, order)
-    return for_each_field(simd.unless_negative(depth, value), group)
+    return for_each_field(simd.unless_above(square, limit, value), group)
 
 
 @inline_loop
 def _gather(
-    values: np.ndarray, rows: Any, at: int, line: Any, kernel: Any, squares: Any, pack: Any
+    values: np.ndarray, rows: Any, at: int, line: Any, kernel: Any, squares: Any, layout: Any
 ) -> Any:
     """Return the mean along each point's line, weighted by its own kernel."""
-    row, across, along, reach = line
-    total = _tap(kernel, squares[0], pack) * load(values, rows[np.uintp(row)] + at, pack)
+    (row, across, along, reach), (group, pack) = line, layout
+    total = _tap(kernel, squares[0], group) * load(values, rows[np.uintp(row)] + at, pack)
     i, up, down, ahead, behind = 0, row, row, at, at
     while i < reach:
         i, up, down = opaque(i + 1), up + across, down - across
         ahead, behind = ahead + along, behind - along
         pair = load(values, opaque(rows[np.uintp(up)] + ahead), pack)
         pair = pair + load(values, opaque(rows[np.uintp(down)] + behind), pack)
-        total = total + _tap(kernel, squares[np.uintp(i)], pack) * pair
+        total = total + _tap(kernel, squares[np.uintp(i)], group) * pair
     return total
 
 
@@ -70,31 +85,36 @@ def _spread(
     line: Any,
     kernel: Any,
     squares: Any,
-    pack: Any,
+    layout: Any,
     own: Any,
 ) -> None:
     """The transpose of `_gather`: share the points' `own` values out along their lines."""
-    row, across, along, reach = line
+    (row, across, along, reach), (group, pack) = line, layout
     here = rows[np.uintp(row)] + at
-    if len(pack) < lanes(values) and along == len(pack) and across == 0:
+    if len(group) < lanes(values) and along == len(group) and across == 0:
         # Stores along x would overlap in part and wait for each other, so the taps are summed in
-        # registers, which slide one point a tap.
-        total, i = simd.zeros_like(own), -reach
-        while True:
-            total = total + _tap(kernel, squares[np.uintp(abs(i))], pack) * own
-            if i == reach:
-                break
-            total, i = shift_out(values, here + i * along, total), opaque(i + 1)
-        add_to(values, here + reach * along, pack, total)
+        # registers, which slide inward from both ends by one point a tap.
+        left = right = simd.zeros_like(own)
+        i, last = reach, here + len(pack) * lanes(values) - along
+        while i > 0:
+            tap = _tap(kernel, squares[np.uintp(i)], group)
+            left = shift_out_first(values, here - i * along, left + tap * own, group)
+            right = shift_out_last(values, last + i * along, right + tap * own, group)
+            i = opaque(i - 1)
+        add_to(
+            values,
+            here,
+            pack,
+            left + right + _tap(kernel, squares[0], group) * own,
+        )
         return
-    add_to(values, here, pack, _tap(kernel, squares[0], pack) * own)
+    add_product_to(values, (here,), _tap(kernel, squares[0], group), own)
     i, up, down, ahead, behind = 0, row, row, at, at
     while i < reach:
         i, up, down = opaque(i + 1), up + across, down - across
         ahead, behind = ahead + along, behind - along
-        part = _tap(kernel, squares[np.uintp(i)], pack) * own
-        add_to(values, opaque(rows[np.uintp(up)] + ahead), pack, part)
-        add_to(values, opaque(rows[np.uintp(down)] + behind), pack, part)
+        ends = opaque(rows[np.uintp(up)] + ahead), opaque(rows[np.uintp(down)] + behind)
+        add_product_to(values, ends, _tap(kernel, squares[np.uintp(i)], group), own)
 
 
 def _stepper(transposed: bool) -> Any:
@@ -109,16 +129,19 @@ def _stepper(transposed: bool) -> Any:
         """
         outside, shift, row_size, fields = coming
         rows, kernels, squares = rings.rows, program.kernels, program.squares
-        width, pack = lanes(values), consecutive(values, group)
+        vectors, pack = abreast(group)
+        width, pack = lanes(values), consecutive(values, pack)
+        points, layout = width * len(vectors), (group, pack)
         order = 2 if len(program.sums) == 3 else program.order
         top = step * program.block - program.lags[sweep + 1]
         first_row = sweep * rings.ring_rows + rings.row_margin + top
-        nothing = load(kernels, 0, (0,))
-        ready_at, ready = -1, (nothing, nothing, nothing)
+        nothing = load(kernels, 0, vectors)
+        ready_at, ready_stride, ready = -1, 0, (nothing, nothing, nothing)
         for number in range(program.first_run[sweep, step], program.first_run[sweep, step + 1]):
             run = program.runs[np.uintp(number)]
             x, stop = np.intp(run.x), run.x + run.count * width
             kernel_at, stride = run.kernel * width, run.stride * width
+            apart = offsets_of(vectors, len(vectors), stride)
             row, reach, across, flags = first_row + run.row, run.reach, run.row_step, run.flags
             along = run.line_step * rings.line_size + run.x_step * len(group)
             at = run.line * rings.line_size + x * len(group)
@@ -132,32 +155,34 @@ def _stepper(transposed: bool) -> Any:
             )
             while x < stop:
                 # Divisions take long, so the next kernel's are done while this one is in use.
-                if ready_at != kernel_at:
-                    ready = _factors(kernels, kernel_at, program.sums)
-                (h, inner, outer), ready_at = ready, kernel_at + width
+                if ready_at != kernel_at or (len(vectors) > 1 and ready_stride != stride):
+                    ready = _factors(load(kernels, kernel_at, apart), program.sums)
+                h, inner, outer = ready
                 if flags & CUT:
-                    gain = load(kernels, ready_at, (0,))
-                    inner, outer, ready_at = inner * gain, outer * gain, ready_at + width
-                ready, kernel = _factors(kernels, ready_at, program.sums), (h, inner, outer, order)
+                    gain = load(kernels, kernel_at + width, apart)
+                    inner, outer = inner * gain, outer * gain
+                kernel = h, inner, outer, order
+                ready_at, ready_stride = kernel_at + stride * len(vectors), stride
+                ready = _factors(load(kernels, ready_at, apart), program.sums)
                 prefetch(kernels, kernel_at + _KERNELS_AHEAD * width)
-                kernel_at, alike = kernel_at + stride, x + width if stride else stop
+                kernel_at, alike = ready_at, x + points if stride else stop
                 while x < alike:
-                    if row_size and x & (_VECTORS_A_LINE - 1) * width == 0:
+                    if row_size and x & (VECTORS_A_LINE - 1) * width == 0:
                         for offset in fields:
                             prefetch(outside, beyond + x + offset)
                     if rings.fetched:
-                        for n in range(0, len(group), _VECTORS_A_LINE):
+                        for n in range(0, len(pack), VECTORS_A_LINE):
                             for start in untouched:
                                 prefetch(values, start + rings.line_size + at + n * width)
                     if transposed:
                         own = load(values, after + at, pack)
-                        _spread(values, rows, at, line, kernel, squares, pack, own)
+                        _spread(values, rows, at, line, kernel, squares, layout, own)
                     else:
-                        total = _gather(values, rows, at, line, kernel, squares, pack)
+                        total = _gather(values, rows, at, line, kernel, squares, layout)
                         if flags & ADDS:
                             total = total + load(values, after + at, pack)
                         store(values, after + at, pack, total)
-                    x, at = opaque(x + width), at + width * len(group)
+                    x, at = opaque(x + points), at + points * len(group)
 
     return step_of_sweep
 
