@@ -10,7 +10,7 @@ import argparse
 import os
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from math import prod
 
@@ -18,8 +18,11 @@ import numpy as np
 from mpi4py import MPI
 
 import hpccov as hc
+from hpccov.covariance.static.multigrid import Multigrid
 from hpccov.covariance.static.operators import MultigridCovariance
+from hpccov.covariance.static.terms import Term
 from hpccov.filters.line.sweeps import DibetaSweeps
+from hpccov.filters.multigrid.hierarchy import Hierarchy
 from hpccov.filters.multigrid.transfer import transfer_windows
 from hpccov.grid.exchange_plan import Plan, Windows, halo_windows, points
 from hpccov.grid.partition import Partition
@@ -33,30 +36,25 @@ MESSAGES, BYTES, OFF_NODE_BYTES, POINTS = range(4)
 
 
 def exchanges(
-    small: hc.Covariance, shape: tuple[int, ...], ranks: int
+    multigrid: Multigrid, terms: Sequence[Term], hierarchy: Hierarchy
 ) -> Iterator[tuple[object, Partition, Windows]]:
-    """Yield each exchange of `small`, with what it would be on another grid and rank count."""
-    model, finest = small._whole, Partition.balanced(shape, small.grid.periodic, ranks)
-    assert isinstance(model, MultigridCovariance)
-    hierarchy = replace(model.hierarchy, finest=finest)
-    for (fine, coarse), transfer in model.multigrid.edges.items():
-        windows = transfer_windows(hierarchy, fine, coarse, (True,) * len(shape))
+    """Yield each exchange of a small covariance, with what it would be in `hierarchy`."""
+    for (fine, coarse), transfer in multigrid.edges.items():
+        _, windows = transfer_windows(hierarchy, fine, coarse, (True,) * len(fine), chained=True)
         yield transfer.exchange, hierarchy.partition(coarse), windows
-    for term in model.terms:
+    for term in terms:
         partition = hierarchy.partition(term.levels)
         assert isinstance(term.filter, DibetaSweeps)
         for chain in term.filter.chains:
             yield chain.exchange, partition, halo_windows(partition, chain.widths, trimmed=True)
 
 
-def pauses(small: hc.Covariance) -> Iterator[tuple[bool, list[object]]]:
+def pauses(multigrid: Multigrid, x: np.ndarray) -> Iterator[tuple[bool, list[object]]]:
     """Yield for each pause of a real apply whether it is in Gᵀ, and the exchanges that it joins."""
-    model, x = small._whole, np.zeros(small.grid.local_shape)
-    assert isinstance(model, MultigridCovariance) and small.grid.comm.size == 1
-    arrays = model.multigrid.arrays(x)
-    for swaps in model.multigrid.transpose(x, arrays):
+    arrays = multigrid.arrays(x)
+    for swaps in multigrid.transpose(x, arrays):
         yield True, [swap.source for swap in swaps]
-    for swaps in model.multigrid.forward(arrays):
+    for swaps in multigrid.forward(arrays):
         yield False, [swap.source for swap in swaps]
 
 
@@ -64,12 +62,18 @@ def traffic(
     small: hc.Covariance, shape: tuple[int, ...], ranks: int, per_node: int = 128
 ) -> np.ndarray:
     """Return `(row, rank, 4)` for one field: what each pause sends, then each window's points."""
+    model, finest = small._whole, Partition.balanced(shape, small.grid.periodic, ranks)
+    assert isinstance(model, MultigridCovariance) and small.grid.comm.size == 1
+    # The small grid pauses where the large one must, to gather a generation.
+    hierarchy, alike = replace(model.hierarchy, finest=finest), replace(model.hierarchy)
+    object.__setattr__(alike, "gathers", hierarchy.gathers)
+    multigrid = Multigrid(model.terms[0].recipe, alike, model.terms, model.scale, holes=False)
     plans = {
         exchange: [Plan.of(partition, windows, rank) for rank in range(ranks)]
-        for exchange, partition, windows in exchanges(small, shape, ranks)
+        for exchange, partition, windows in exchanges(multigrid, model.terms, hierarchy)
     }
     counts = []
-    for transposed, joined in pauses(small):
+    for transposed, joined in pauses(multigrid, np.zeros(small.grid.local_shape)):
         for rank in range(ranks):
             sent: Counter[int] = Counter()
             for plan in (plans[exchange][rank] for exchange in joined):

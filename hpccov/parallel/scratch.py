@@ -68,15 +68,23 @@ class Scratch:
 
     def __init__(self) -> None:
         self._buffers: dict[Hashable, np.ndarray] = {}
+        self._last: dict[Hashable, np.ndarray] = {}
 
     def take(self, name: Hashable, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
         """Return an uninitialized array, valid until `name` is taken again."""
+        last = self._last.get(name)
+        if last is not None and last.shape == shape and last.dtype == dtype:
+            return last
+        del last
         size = prod(shape) * np.dtype(dtype).itemsize
         if name not in self._buffers or self._buffers[name].size < size:
+            self._last.pop(name, None)
             self._buffers.pop(name, None)
             self._buffers[name] = aligned_empty((size,), np.uint8)
         # Arrays from h5py spell out their byte order, which old mpi4py does not take.
-        return self._buffers[name][:size].view(np.dtype(dtype).char).reshape(shape)
+        self._last[name] = self._buffers[name][:size].view(np.dtype(dtype).char).reshape(shape)
+        return self._last[name]
 
     def release(self) -> None:
         self._buffers.clear()
+        self._last.clear()

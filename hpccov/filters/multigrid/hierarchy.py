@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise, zip_longest
-from math import ceil
+from math import ceil, floor
 
 import numpy as np
 
@@ -88,7 +88,7 @@ class Ladder:
             return 0, 1
         first, last = self.position(level, np.array([start, stop - 1]))
         # A point that lies on a node takes nothing from the second node after it.
-        low, high = int(first) - 1, ceil(last) + 2
+        low, high = floor(first) - 1, ceil(last) + 2
         if self.periodic:
             return low, high
         return (low if start else 0), (high if stop < self.sizes[level - 1] else self.sizes[level])
@@ -171,15 +171,22 @@ class Hierarchy:
     def partition(self, levels: Levels) -> Partition:
         edges = []
         for axis, level in enumerate(levels):
-            own, ladder = self.finest.edges[axis], self.ladders[axis]
-            if level == PADDED:
-                own = tuple(map(ladder.pad_edge, own))
-            elif level:
-                own, least = ladder.edges_beneath(level, own), self.thinnest[axis]
-                if min(b - a for a, b in pairwise(own)) < max(_NEARLY * least, 1):
-                    own = _gather_tiles(ladder.sizes[level], len(own) - 1, least)
+            own, least = self._edges_beneath(axis, level), self.thinnest[axis]
+            if level > 0 and min(b - a for a, b in pairwise(own)) < max(_NEARLY * least, 1):
+                own = _gather_tiles(own[-1], len(own) - 1, least)
             edges.append(own)
         return replace(self.finest, edges=tuple(edges))
+
+    def gathers(self, levels: Levels) -> bool:
+        """Whether a generation's tiles have left their places beneath the finest ones."""
+        beneath = tuple(self._edges_beneath(*rung) for rung in enumerate(levels))
+        return self.partition(levels).edges != beneath
+
+    def _edges_beneath(self, axis: int, level: int) -> tuple[int, ...]:
+        finest, ladder = self.finest.edges[axis], self.ladders[axis]
+        if level == PADDED:
+            return tuple(map(ladder.pad_edge, finest))
+        return ladder.edges_beneath(level, finest) if level else finest
 
 
 def parent_of(levels: Levels) -> Levels:

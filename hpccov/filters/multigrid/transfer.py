@@ -7,7 +7,7 @@ import numpy as np
 
 from hpccov.compiling.jit import as_writable
 from hpccov.filters.multigrid import transfer_loops as loops
-from hpccov.filters.multigrid.hierarchy import Hierarchy, Levels, descent, spline_weights
+from hpccov.filters.multigrid.hierarchy import Hierarchy, Levels, descent, parent_of, spline_weights
 from hpccov.filters.multigrid.separable_field import Scale
 from hpccov.filters.multigrid.transfer_loops import Band, Factors
 from hpccov.grid.coefficients import Compact, collapsed_partition
@@ -24,14 +24,21 @@ _REPEATING = {4: _DOUBLING, 7: np.insert(_BETWEEN, [1, 2, 3], _ON_NODE[:3])[None
 
 
 def transfer_windows(
-    hierarchy: Hierarchy, fine: Levels, coarse: Levels, kept: tuple[bool, ...]
-) -> Windows:
-    """Return the coarse points that each fine tile interpolates from."""
-    edges = collapsed_partition(hierarchy.partition(fine), kept).edges
-    return tuple(
-        tuple(ladder.window(to, *tile) if keep and to != level else tile for tile in pairwise(own))
-        for ladder, level, to, keep, own in zip(
-            hierarchy.ladders, fine, coarse, kept, edges, strict=True
+    hierarchy: Hierarchy, fine: Levels, coarse: Levels, kept: tuple[bool, ...], chained: bool
+) -> tuple[Windows, Windows]:
+    """Return the fine points that each tile makes, and the coarse ones that it makes them from.
+
+    They are its block, or, if `chained`, all that it needs for the finer generations.
+    """
+    if chained and any(fine) and not hierarchy.gathers(fine):
+        made = transfer_windows(hierarchy, parent_of(fine), fine, kept, chained)[1]
+    else:
+        edges = collapsed_partition(hierarchy.partition(fine), kept).edges
+        made = tuple(tuple(pairwise(own)) for own in edges)
+    return made, tuple(
+        tuple(ladder.window(to, *tile) if keep and to != level else tile for tile in tiles)
+        for ladder, level, to, keep, tiles in zip(
+            hierarchy.ladders, fine, coarse, kept, made, strict=True
         )
     )
 
@@ -40,7 +47,8 @@ class Transfer:
     """P from generation `coarse` to `fine`, one level apart on some axes, and Pᵀ.
 
     Axes that are not `kept` have one point a tile. With `to_margins`, Pᵀ also carries the edge
-    points out to the coarse margins that P never reads, so that it can serve to average.
+    points out to the coarse margins that P never reads, so that it can serve to average. If it
+    is `chained`, its fine side is the window of the transfer before, unless `fine` is gathered.
     """
 
     def __init__(
@@ -53,6 +61,7 @@ class Transfer:
         scratch: Scratch,
         kept: tuple[bool, ...] | None = None,
         to_margins: bool = False,
+        chained: bool = False,
     ) -> None:
         kept = kept or (True,) * grid.ndim
         self.fine, self.coarse = (
@@ -60,21 +69,19 @@ class Transfer:
             for levels in (fine, coarse)
         )
         self._dtype, self._scratch = dtype, scratch
-        self.exchange = WindowExchange(
-            self.coarse, transfer_windows(hierarchy, fine, coarse, kept), scratch
-        )
+        made, windows = transfer_windows(hierarchy, fine, coarse, kept, chained)
+        self.exchange = WindowExchange(self.coarse, windows, scratch)
         plan = self.exchange.plan
         self._alone = (
             not (plan.sends or plan.receives) and plan.window_shape == self.coarse.local_shape
         )
         self._unscaled = Factors(np.ones(1, dtype), np.ones(1, dtype))
         self._up, self._down, self._lead = [], [], []
-        for axis, (cut, width) in enumerate(
-            zip(self.fine.local_slices, plan.window_shape, strict=True)
-        ):
+        tile = self.fine.partition.tile_of(grid.comm.rank)
+        for axis, width in enumerate(plan.window_shape):
             if kept[axis] and coarse[axis] != fine[axis] and width:
                 first, weights = hierarchy.ladders[axis].interpolation(
-                    coarse[axis], cut.start, cut.stop
+                    coarse[axis], *made[axis][tile[axis]]
                 )
                 up, down = _bands(first, weights, width, to_margins, dtype)
                 self._lead += [axis] * (axis < grid.ndim - 2)
@@ -90,31 +97,53 @@ class Transfer:
         self, x: np.ndarray, out: np.ndarray, adds: bool = False, scale: Scale | None = None
     ) -> Steps:
         """Write P x to `out`, or add it; then multiply `out` by `scale`."""
-        window = x if self._alone else self._take("window", x, self.exchange.plan.window_shape)
-        yield from self.exchange.sit_out() if self._alone else self.exchange.fill(x, window)
+        window = self.window(x.shape[: -self.fine.ndim], x)
+        yield from self.fill(x, window)
+        self.interpolate(window, out, adds, scale)
+
+    def restrict(self, x: np.ndarray, out: np.ndarray, scale: Scale | None = None) -> Steps:
+        """Write Pᵀ (scale x) to `out`. `x` has been read by the first pause."""
+        window = self.window(x.shape[: -self.fine.ndim], out)
+        self.collect(x, window, scale)
+        yield from self.fold(window, out)
+
+    def window(self, batch: tuple[int, ...], block: np.ndarray | None) -> np.ndarray:
+        """Return the array for the coarse points in use: the coarse `block`, if they are that."""
+        if self._alone and block is not None:
+            return block
+        return self._scratch.take(self, batch + self.exchange.plan.window_shape, self._dtype)
+
+    def fill(self, block: np.ndarray, window: np.ndarray) -> Steps:
+        return self.exchange.sit_out() if self._alone else self.exchange.fill(block, window)
+
+    def fold(self, window: np.ndarray, block: np.ndarray) -> Steps:
+        return self.exchange.sit_out() if self._alone else self.exchange.fold(window, block)
+
+    def interpolate(
+        self, window: np.ndarray, out: np.ndarray, adds: bool, scale: Scale | None
+    ) -> None:
+        """The part of `prolong` that follows `fill`, and needs no other rank."""
         if out.size == 0:
             return
         for axis in self._lead:
             window = self._along(axis, window, self._up[axis], None)
         self._resample(window, out, self._up[-2], self._up[-1], scale, loops.SCALE_TARGET, adds)
 
-    def restrict(self, x: np.ndarray, out: np.ndarray, scale: Scale | None = None) -> Steps:
-        """Write Pᵀ (scale x) to `out`. `x` has been read by the first pause."""
-        shape = self.exchange.plan.window_shape
-        window = out if self._alone else self._take("window", x, shape)
-        if x.size:
-            between = self.fine.local_shape[:-2] + shape[-2:]
-            planes = self._take("planes", x, between) if self._lead else window
-            self._resample(x, planes, self._down[-2], self._down[-1], scale, loops.SCALE_SOURCE)
-            for axis in reversed(self._lead):
-                last = axis == self._lead[0]
-                planes = self._along(axis, planes, self._down[axis], window if last else None)
-        yield from self.exchange.sit_out() if self._alone else self.exchange.fold(window, out)
+    def collect(self, x: np.ndarray, window: np.ndarray, scale: Scale | None) -> None:
+        """The transpose of `interpolate`."""
+        if x.size == 0:
+            return
+        planes = window
+        if self._lead:
+            planes = self._take("planes", x, x.shape[-self.fine.ndim : -2] + window.shape[-2:])
+        self._resample(x, planes, self._down[-2], self._down[-1], scale, loops.SCALE_SOURCE)
+        for axis in reversed(self._lead):
+            last = axis == self._lead[0]
+            planes = self._along(axis, planes, self._down[axis], window if last else None)
 
     def _take(self, name: object, like: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        # Only the window is in use across a pause; all transfers can share the others.
-        key = (self, name) if name == "window" else name
-        return self._scratch.take(key, like.shape[: -self.fine.ndim] + shape, self._dtype)
+        # These are not in use across a pause, so all transfers share them.
+        return self._scratch.take(name, like.shape[: -self.fine.ndim] + shape, self._dtype)
 
     def _along(self, axis: int, x: np.ndarray, band: Band, out: np.ndarray | None) -> np.ndarray:
         shape = list(x.shape[-self.fine.ndim :])

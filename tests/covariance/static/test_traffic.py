@@ -64,10 +64,11 @@ def test_counted_messages_are_those_of_sixteen_real_ranks_and_there_is_no_other_
     assert set.union(*others) - {"Get_rank", "Get_size", "Get_attr"} == {"Irecv"}
 
 
-def test_four_generations_take_eight_messages_for_each_neighbour():
-    small = hc.Covariance(hc.Grid((3, 200, 200)), message_model.SHAPE)
-    counts = message_model.traffic(small, (3, 300, 400), 16)
-    assert counts[..., message_model.MESSAGES].sum(0).max() == 8 * 8
+@pytest.mark.parametrize("shape", [message_model.SHAPE, hc.Gaussian((1, 40, 40))])
+def test_any_number_of_generations_take_four_messages_for_each_neighbour(shape):
+    small = hc.Covariance(hc.Grid((3, 200, 200)), shape)
+    counts = message_model.traffic(small, (3, 900, 1200), 16)
+    assert counts[..., message_model.MESSAGES].sum(0).max() == 4 * 8
 
 
 def test_consecutive_ranks_hold_a_compact_patch():
