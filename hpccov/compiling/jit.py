@@ -11,14 +11,16 @@ from hpccov.compiling.cache import keep_on_disk
 
 
 def compile_loop(
-    counts_references: bool = True, **options: Any
+    counts_references: bool = True, inner: bool = False, **options: Any
 ) -> Callable[[Callable[..., Any]], Any]:
     """Return `numba.njit` with a disk cache, NumPy's division rules and no GIL.
 
     A function that allocates nothing may skip reference counting, whose atomic operations
-    are slow in short loops and slower between threads.
+    are slow in short loops and slower between threads. An `inner` function is called by compiled
+    ones alone, which spares compiling its entry from Python.
     """
     options |= {"nogil": True, "error_model": "numpy", "_nrt": counts_references}
+    options |= {"no_cfunc_wrapper": True, "no_cpython_wrapper": inner}
 
     def decorate(function: Callable[..., Any]) -> Any:
         dispatcher = numba.njit(**options)(function)

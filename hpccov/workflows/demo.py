@@ -55,7 +55,8 @@ def run_demo(
             applied, weight, correlation = covariance @ np.stack(
                 [theta, np.ones_like(theta), impulses]
             )
-            perturbation = covariance.sample(1, seed=1)[0]
+            # A batch of the same size needs no other loops compiled.
+            perturbation = covariance.sample(3, seed=1)[0]
         results = {
             VARIABLE: (theta, "potential temperature x", "K"),
             "applied": (applied, "the covariance applied to it, B x", "K"),

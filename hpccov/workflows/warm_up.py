@@ -17,29 +17,46 @@ from hpccov.grid.coefficients import Compact
 from hpccov.grid.grid import Grid
 from hpccov.grid.noise import white_noise
 from hpccov.parallel.failure import together
+from hpccov.parallel.finite import require_finite
 
 
 def share_compiling(comm: MPI.Intracomm) -> None:
-    """Compile this rank's share of what a 3-D line covariance in float64 needs. Collective."""
-    grid = Grid((4, 12, 12), comm=MPI.COMM_SELF)
-
-    def sweep() -> None:
-        smoother = LineFilter(grid, np.eye(3))
-        smoother @ smoother.T @ np.ones((4, *grid.shape))
-
-    def follow_rows() -> None:
-        blocks = blocks_of(grid, np.broadcast_to(np.eye(3) + 0.5, (1, 1, 1, 3, 3)))
-        sweeps = list_sweeps(grid, blocks, 2, COLOURS[3], np.dtype(float))
-        Rows(grid, sweeps, 2, np.ones(()), (0, 0, 0)).sum_squares(0.1, 0.0, lambda *_: None)
-
-    def coarsen() -> None:
-        noise = Compact.of(grid, white_noise(grid, 0))
-        average_onto(noise, Hierarchy(grid.partition, (1, 1, 1)), (0, 1, 1))
-
-    # The first rank's share is about as long as the second's.
-    shares = (
-        [[sweep], [coarsen, follow_rows]] if comm.size == 2 else [[sweep], [coarsen], [follow_rows]]
-    )
+    """Compile what a 3-D line covariance in float64 needs. Collective."""
+    # A pair of ranks works through the tasks from both ends, so the short ones are in the middle.
+    tasks = [_sweep, _trace_halos, _move_halos, _scan, _follow_rows, _coarsen]
+    start = comm.rank // 2 * len(tasks) // -(-comm.size // 2) % len(tasks)
+    tasks = tasks[start:] + tasks[:start]
     with together(comm):
-        for task in shares[comm.rank] if comm.size > 1 and comm.rank < len(shares) else ():
-            task()
+        for task in tasks[:: -1 if comm.rank % 2 else 1] if comm.size > 1 else ():
+            task(Grid((4, 12, 12), comm=MPI.COMM_SELF))
+
+
+def _sweep(grid: Grid) -> None:
+    smoother = LineFilter(grid, np.eye(3))
+    smoother @ smoother.T @ np.ones((4, *grid.shape))
+
+
+def _trace_halos(grid: Grid) -> None:
+    sizes = np.arange(1.0, 145).reshape(12, 12, 1, 1) / 100
+    LineFilter(Grid((12, 12), periodic=True, comm=grid.comm), sizes * np.eye(2))
+
+
+def _move_halos(grid: Grid) -> None:
+    ring = Grid((4,), periodic=True, comm=grid.comm)
+    for dtype in (np.float64, np.float32):
+        Compact.of(ring, np.arange(4, dtype=dtype)).add_halos([1])
+
+
+def _scan(grid: Grid) -> None:
+    require_finite("ones", np.ones(10**6))
+
+
+def _follow_rows(grid: Grid) -> None:
+    blocks = blocks_of(grid, np.broadcast_to(np.eye(3) + 0.5, (1, 1, 1, 3, 3)))
+    sweeps = list_sweeps(grid, blocks, 2, COLOURS[3], np.dtype(float))
+    Rows(grid, sweeps, 2, np.ones(()), (0, 0, 0)).sum_squares(0.1, 0.0, lambda *_: None)
+
+
+def _coarsen(grid: Grid) -> None:
+    noise = Compact.of(grid, white_noise(grid, 0))
+    average_onto(noise, Hierarchy(grid.partition, (1, 1, 1)), (0, 1, 1))

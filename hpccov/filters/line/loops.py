@@ -18,7 +18,7 @@ from hpccov.filters.line.records import ARRAY, BLOCK, EXTENT, OFFSET, START
 from hpccov.filters.line.taps import gather_step, spread_step
 
 
-@compile_loop(counts_references=False)
+@compile_loop(counts_references=False, inner=True)
 def _move_rows(
     rings: Any, values: np.ndarray, ring: int, rows: Any, outside: Any, fields: Any, inward: bool
 ) -> None:

@@ -32,7 +32,7 @@ class Factors(NamedTuple):
     """Flat."""
 
 
-@compile_loop(counts_references=False)
+@compile_loop(counts_references=False, inner=True)
 def _combine_rows(
     source: np.ndarray,
     at: int,
@@ -89,7 +89,7 @@ def _combine_vectors(
         store(row, x, group, total)
 
 
-@compile_loop(counts_references=False, fastmath={"contract"})
+@compile_loop(counts_references=False, inner=True, fastmath={"contract"})
 def _resample_row(band: Any, row: np.ndarray, out: np.ndarray) -> None:
     low, high = band.regular
     for side in (range(low), range(high, len(out))):
