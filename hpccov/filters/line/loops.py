@@ -13,7 +13,7 @@ import numpy as np
 
 from hpccov.compiling.interleaved import consecutive, interleave, offsets_of, separate
 from hpccov.compiling.jit import compile_loop, inline_loop
-from hpccov.compiling.simd import clear, lanes, load, opaque, store
+from hpccov.compiling.simd import clear, copy, lanes, load, opaque, store
 from hpccov.filters.line.records import ARRAY, BLOCK, EXTENT, OFFSET, START
 from hpccov.filters.line.taps import gather_step, spread_step
 
@@ -39,6 +39,12 @@ def _move_rows(
                 inside = rings.rows[np.uintp(ring * rings.ring_rows + rings.row_margin + y)]
                 inside += line * rings.line_size + pieces[n, START + 3] * len(group)
                 there, x = corner + (y - top) * nx, 0
+                if len(group) == 1:
+                    if inward:
+                        copy(values, inside, array, there, nx)
+                    else:
+                        copy(array, there, values, inside, nx)
+                    continue
                 while width <= nx > x:
                     # The first and last vectors overlap their neighbours, which are aligned.
                     x = min(x, nx - width)
