@@ -94,6 +94,18 @@ def separate(typing: Any, pack: Any) -> Any:
     return pack(pack), emit
 
 
+@intrinsic
+def sum_pairs(typing: Any, pack: Any) -> Any:
+    """Return the sums of a pack's first two numbers, of its next two, and so on."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vectors, size = vectors_of(builder, arguments[0]), pack.count * pack.lanes
+        sides = (_take(builder, vectors, range(start, size, 2)) for start in (0, 1))
+        return cgutils.pack_array(builder, list(map(builder.fadd, *sides)))
+
+    return Pack(pack.dtype, pack.count // 2)(pack), emit
+
+
 def _shifter(last: bool) -> Any:
     @intrinsic
     def shift_out(typing: Any, array: Any, at: Any, pack: Any, fields: Any) -> Any:

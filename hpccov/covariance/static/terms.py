@@ -140,6 +140,8 @@ class Term:
 
     def weigh(self, noise: np.ndarray) -> None:
         """Multiply contiguous fields by W, which is R Rᵀ, in place."""
+        if self._weighted_correlation:
+            return self._weighted_correlation.multiply(noise)
         weight, axes = self.weight, [axis for axis, _ in self.matrices]
         if any(weight.column.shape[axis] > 1 or weight.plane.varies[axis] for axis in axes):
             weight = self._weight_root
@@ -160,6 +162,16 @@ class Term:
     @cached_property
     def _weight_root(self) -> Scale:
         return self.weight.map_factors(np.sqrt)
+
+    @cached_property
+    def _weighted_correlation(self) -> AxisMatrix | None:
+        """All of W, if it acts along one axis alone. That saves a pass over the noise."""
+        if len(self.matrices) != 1 or any(self.weight.plane.varies):
+            return None
+        (axis, matrix), root = self.matrices[0], self._weight_root.whole().values
+        if root.size != root.shape[axis]:
+            return None
+        return self._along(axis, root.reshape(-1, 1) * matrix * root.ravel())
 
     @cached_property
     def _correlations(self) -> list[AxisMatrix]:

@@ -6,6 +6,7 @@ from math import prod
 import numpy as np
 
 from hpccov.compiling.jit import as_writable
+from hpccov.compiling.simd import lanes_of
 from hpccov.filters.multigrid import transfer_loops as loops
 from hpccov.filters.multigrid.hierarchy import Hierarchy, Levels, descent, parent_of, spline_weights
 from hpccov.filters.multigrid.separable_field import Scale
@@ -149,7 +150,7 @@ class Transfer:
         shape = list(x.shape[-self.fine.ndim :])
         before, shape[axis], rest = shape[axis], len(band.first), prod(shape[axis + 1 :])
         out = self._take(("along", axis), x, tuple(shape)) if out is None else out
-        same = Band(band.first, band.weights, loops.SAME, (0, 0))
+        same = band._replace(pattern=loops.SAME)
         self._resample(x.reshape(-1, before, rest), out.reshape(-1, shape[axis], rest), band, same)
         return out
 
@@ -213,7 +214,7 @@ def average_onto(field: Compact, hierarchy: Hierarchy, levels: Levels) -> Compac
 
 
 def _same(size: int, dtype: np.dtype) -> Band:
-    return Band(np.arange(size), np.ones((size, 1), dtype), loops.SAME, (0, 0))
+    return Band(np.arange(size), np.ones((size, 1), dtype), loops.SAME, (0, 0), np.empty(0, dtype))
 
 
 def _bands(
@@ -245,9 +246,10 @@ def _band(
     weights = np.zeros((shape[0], taps), dtype)
     weights[rows, columns - first[rows]] = values
 
+    plain = Band(first, weights, loops.IRREGULAR, (0, 0), np.empty(0, dtype))
     copied = np.flatnonzero(weights[:, 0] == 1)
     if taps == 1 and copied.size and (np.diff([copied, first[copied]]) == 1).all():
-        return Band(first, weights, loops.SHIFTED, (int(copied[0]), int(copied[-1]) + 1))
+        return plain._replace(pattern=loops.SHIFTED, regular=(int(copied[0]), int(copied[-1]) + 1))
 
     # Away from the ends, a ratio of exactly two repeats the same symmetric weights.
     if taps in (4, 7):
@@ -259,6 +261,7 @@ def _band(
         breaks = np.flatnonzero(~fits | (first != first[middle] + cycle * stride))
         low = middle - (middle - 1 - breaks[breaks < middle].max(initial=-1)) // period * period
         high = middle + (breaks[breaks >= middle].min(initial=shape[0]) - middle) // period * period
-        if middle >= 0 and high - low >= 4:
-            return Band(first, weights, pattern, (int(low), int(high)))
-    return Band(first, weights, loops.IRREGULAR, (0, 0))
+        if middle >= 0 and high - low >= period * lanes_of(dtype):
+            lanes = loops.lanes_for(pattern, weights[low : low + period])
+            return Band(first, weights, pattern, (int(low), int(high)), lanes)
+    return plain

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hpccov.compiling.interleaved import interleave, sum_pairs
 from hpccov.compiling.jit import compile_loop, inline_loop
-from hpccov.compiling.simd import copy, lanes, load, prefetch, store
+from hpccov.compiling.simd import copy, lanes, lanes_of, load, opaque, prefetch, store
 
 IRREGULAR, SAME, DOUBLING, HALVING, SHIFTED = range(5)
 UNSCALED, SCALE_SOURCE, SCALE_TARGET = range(3)
@@ -22,6 +23,19 @@ class Band(NamedTuple):
     pattern: int
     regular: tuple[int, int]
     """The outputs whose weights repeat in that pattern, which lets their loop use vectors."""
+    lanes: np.ndarray
+    """Those weights, as that loop takes them."""
+
+
+def lanes_for(pattern: int, weights: np.ndarray) -> np.ndarray:
+    """Return a band's `lanes`, from the rows of weights that repeat."""
+    width, w = lanes_of(weights.dtype), weights.ravel()
+    if pattern == HALVING:
+        # For the pairs of inputs that start at 0, 2, 4 and 5.
+        pairs = np.array([w[0:2], w[2:4], w[4:6], [0, w[6]]], w.dtype)
+        return np.tile(pairs, width).ravel()
+    # For the outer and then the inner sums, of an output on a node and of one between two.
+    return np.repeat(np.array([w[0], w[4], w[1] / 2, w[5]], w.dtype), width)
 
 
 class Factors(NamedTuple):
@@ -96,24 +110,35 @@ def _resample_row(band: Any, row: np.ndarray, out: np.ndarray) -> None:
         for i in side:
             weights, near = band.weights[np.uintp(i)], row[band.first[np.uintp(i)] :]
             total = weights[0] * near[0]
-            for k in range(1, len(weights)):
-                total += weights[np.uintp(k)] * near[np.uintp(k)]
+            k = 1
+            while k < len(weights):
+                total, k = total + weights[np.uintp(k)] * near[np.uintp(k)], opaque(k + 1)
             out[np.uintp(i)] = total
     if low == high:
         return
-    near, made, w = row[band.first[low] :], out[low:], band.weights[low]
+    at, width = band.first[low], lanes(row)
     if band.pattern == SHIFTED:
-        copy(made, 0, near, 0, high - low)
-    elif band.pattern == HALVING:
-        w0, w1, w2, w3 = w[0], w[1], w[2], w[3]
-        for n in range(high - low):
-            outer = w0 * (near[2 * n] + near[2 * n + 6]) + w1 * (near[2 * n + 1] + near[2 * n + 5])
-            made[n] = outer + w2 * (near[2 * n + 2] + near[2 * n + 4]) + w3 * near[2 * n + 3]
+        copy(out, low, row, at, high - low)
+        return
+    two, n = (0, width), 0
+    a, b = load(band.lanes, 0, two), load(band.lanes, 2 * width, two)
+    # The last turn overlaps the one before.
+    if band.pattern == HALVING:
+        c, d = load(band.lanes, 4 * width, two), load(band.lanes, 6 * width, two)
+        while n < high - low:
+            n = min(n, high - low - width)
+            near = at + 2 * n
+            total = a * load(row, near, two) + b * load(row, near + 2, two)
+            total = total + c * load(row, near + 4, two) + d * load(row, near + 5, two)
+            store(out, low + n, (0,), sum_pairs(total))
+            n = opaque(n + width)
     else:
-        w0, w1, w2, w3 = w[0], w[1], band.weights[low + 1, 0], band.weights[low + 1, 1]
-        for n in range((high - low) // 2):
-            made[2 * n] = w0 * (near[n] + near[n + 2]) + w1 * near[n + 1]
-            made[2 * n + 1] = w2 * (near[n] + near[n + 3]) + w3 * (near[n + 1] + near[n + 2])
+        while 2 * n < high - low:
+            n = min(n, (high - low) // 2 - width)
+            outer = load(row, at + n, (0, 0)) + load(row, at + n, (2, 3))
+            inner = load(row, at + n, (1, 1)) + load(row, at + n, (1, 2))
+            store(out, low + 2 * n, two, interleave(a * outer + b * inner))
+            n = opaque(n + width)
 
 
 @compile_loop(counts_references=False)
