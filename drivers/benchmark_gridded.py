@@ -5,7 +5,7 @@
 Each case runs on one core, on all ranks, on as many threads of one rank, and in float32. A timing
 is the best of several plain `A @ x`, so it includes the check of the input and a fresh output
 array. `COMMAND CASE` is to print another program's seconds for the same work. A round takes about
-four minutes and 6 GiB.
+three minutes and 10 GiB.
 """
 
 import argparse
@@ -13,6 +13,7 @@ import os
 import shlex
 import subprocess
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -96,37 +97,58 @@ def prepared(case: Case, comm: MPI.Intracomm, dtype: type) -> tuple[Work, np.nda
     return case.prepare(grid, x), x
 
 
-def on_all_ranks(case: Case) -> dict[str, float]:
-    """Return the seconds of the ranks together, and of each on a tile that it takes for a grid.
-
-    With no halos and no messages, the second shows what the shared caches and memory allow.
-    """
-    tile = case._replace(shape=hc.Grid(case.shape).local_shape)
-    return {
-        "ranks": best_seconds(prepared(case, WORLD, np.float64)[0], WORLD),
-        "apart": best_seconds(prepared(tile, MPI.COMM_SELF, np.float64)[0], WORLD),
-    }
+def peer_seconds(command: str, name: str) -> float:
+    # The peer may have a launcher of its own, which ours must not confuse.
+    plain = {key: os.environ[key] for key in ("PATH", "HOME") if key in os.environ}
+    done = subprocess.run([*shlex.split(command), name], env=plain, capture_output=True, text=True)
+    return float(done.stdout.split()[-1]) if done.returncode == 0 else np.inf
 
 
-def alone(name: str, peer: str | None) -> dict[str, float]:
-    """Return the seconds of everything that one rank times."""
+def with_threads(work: Work) -> None:
+    os.environ["HPCCOV_THREADS"] = str(WORLD.size)
+    work()
+    os.environ["HPCCOV_THREADS"] = "1"
+
+
+def timers_of_one_rank(name: str, peer: str | None) -> dict[str, Callable[[], float]]:
     case = CASES[name]
     work, x = prepared(case, MPI.COMM_SELF, np.float64)
-    seconds = {"core": best_seconds(work), "copy": best_seconds(partial(np.copyto, x.copy(), x))}
-    os.environ["HPCCOV_THREADS"] = str(WORLD.size)
-    seconds["threads"] = best_seconds(work)
-    os.environ["HPCCOV_THREADS"] = "1"
+    works = {
+        "core": work,
+        "threads": partial(with_threads, work),
+        "float32": prepared(case, MPI.COMM_SELF, np.float32)[0],
+        "copy": partial(np.copyto, x.copy(), x),
+    }
+    timers = {key: partial(best_seconds, one) for key, one in works.items()}
     if case.scipy:
-        seconds["scipy"] = best_seconds(partial(case.scipy, x), least=2)
-    del work, x
-    seconds["float32"] = best_seconds(prepared(case, MPI.COMM_SELF, np.float32)[0])
-    if peer:
-        # The peer may have a launcher of its own, which ours must not confuse.
-        plain = {key: os.environ[key] for key in ("PATH", "HOME") if key in os.environ}
-        done = subprocess.run([*shlex.split(peer), name], env=plain, capture_output=True, text=True)
-        if done.returncode == 0:
-            seconds["peer"] = float(done.stdout.split()[-1])
-    return seconds
+        timers["scipy"] = partial(best_seconds, partial(case.scipy, x), least=1)
+    return timers | ({"peer": partial(peer_seconds, peer, name)} if peer else {})
+
+
+def measure(name: str, peer: str | None, rounds: int) -> dict[str, float]:
+    """Return the best seconds of each way to run a case, on the first rank.
+
+    The ways take turns, so that each meets the same moods of a shared machine. "Apart", each rank
+    takes its tile for a grid, which shows what the shared caches and memory allow.
+    """
+    case = CASES[name]
+    tile = case._replace(shape=hc.Grid(case.shape).local_shape)
+    shared = {
+        "ranks": prepared(case, WORLD, np.float64)[0],
+        "apart": prepared(tile, MPI.COMM_SELF, np.float64)[0],
+    }
+    own = timers_of_one_rank(name, peer) if WORLD.rank == 0 else {}
+    found: defaultdict[str, list[float]] = defaultdict(list)
+    for _ in range(rounds):
+        for key, timer in own.items():
+            found[key].append(timer())
+        # Waiting ranks sleep, since spinning would slow the one at work.
+        barrier = WORLD.Ibarrier()
+        while not barrier.Test():
+            time.sleep(0.05)
+        for key, work in shared.items():
+            found[key].append(best_seconds(work, WORLD))
+    return {key: min(seconds) for key, seconds in found.items() if min(seconds) < np.inf}
 
 
 def row(name: str, seconds: dict[str, float]) -> str:
@@ -148,7 +170,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--peer", metavar="COMMAND")
-    parser.add_argument("--rounds", type=int, default=1, help="more, on a machine that drifts")
+    parser.add_argument("--rounds", type=int, default=3, help="more, on a machine that drifts")
     args = parser.parse_args()
     if unknown := set(args.cases) - set(CASES):
         parser.error(f"no such case: {', '.join(unknown)}")
@@ -157,19 +179,10 @@ def main() -> None:
         gains = f"{WORLD.size} ranks | The same, apart | {WORLD.size} threads | float32"
         print(f"| Case | Seconds | Copies | {gains} | vs SciPy | Peer's seconds | vs peer |")
         print("|---" * 10 + "|")
-    best: dict[str, dict[str, float]] = {name: {} for name in args.cases or CASES}
-    for number in range(1, args.rounds + 1):
-        for name, seconds in best.items():
-            together = on_all_ranks(CASES[name])
-            if WORLD.rank == 0:
-                for key, value in (alone(name, args.peer) | together).items():
-                    seconds[key] = min(value, seconds.get(key, value))
-                if number == args.rounds:
-                    print(row(name, seconds), flush=True)
-            # Waiting ranks sleep, since spinning would slow the one at work.
-            barrier = WORLD.Ibarrier()
-            while not barrier.Test():
-                time.sleep(0.05)
+    for name in args.cases or CASES:
+        seconds = measure(name, args.peer, args.rounds)
+        if WORLD.rank == 0:
+            print(row(name, seconds), flush=True)
 
 
 if __name__ == "__main__":
