@@ -113,13 +113,15 @@ def with_threads(work: Work) -> None:
 def timers_of_one_rank(name: str, peer: str | None) -> dict[str, Callable[[], float]]:
     case = CASES[name]
     work, x = prepared(case, MPI.COMM_SELF, np.float64)
-    works = {
+    works: dict[str, Work] = {
         "core": work,
         "threads": partial(with_threads, work),
         "float32": prepared(case, MPI.COMM_SELF, np.float32)[0],
         "copy": partial(np.copyto, x.copy(), x),
     }
-    timers = {key: partial(best_seconds, one) for key, one in works.items()}
+    timers: dict[str, Callable[[], float]] = {
+        key: partial(best_seconds, one) for key, one in works.items()
+    }
     if case.scipy:
         timers["scipy"] = partial(best_seconds, partial(case.scipy, x), least=1)
     return timers | ({"peer": partial(peer_seconds, peer, name)} if peer else {})

@@ -13,8 +13,8 @@ from hpccov.filters.line import loops
 from hpccov.filters.line.program import Stage, program_of
 from hpccov.filters.line.records import BLOCK, FOREIGN, SAVED, Outside
 from hpccov.filters.line.rings import RingLayouts
-from hpccov.grid.coefficients import Compact
-from hpccov.grid.exchange_plan import extent, halo_windows
+from hpccov.grid.coefficients import Compact, allreduce_max
+from hpccov.grid.exchange_plan import Plan, extent, halo_windows
 from hpccov.grid.grid import Grid
 from hpccov.grid.partition import Box
 from hpccov.grid.window_exchange import WindowExchange
@@ -44,7 +44,7 @@ class Sweep:
 class Chain:
     """S_n ⋯ S_1 on blocks of `grid`, in place or not.
 
-    The halo is as wide as all the sweeps together, and each sweep also works on the part of it
+    The halo is as wide as the sweeps reach together, and each sweep also works on the part of it
     that the later ones read. The transpose spreads into the halo and sends that back.
 
     `sweeps` is emptied, since their lines take more memory than the tables made from them.
@@ -62,24 +62,36 @@ class Chain:
         self._dtype, self._scratch = dtype, scratch
         self._fold = min(sweep.batch_axes(present) for sweep in sweeps)
         self.widths = tuple(int(w) for w in np.sum([sweep.reach for sweep in sweeps], axis=0))
-        self.exchange = WindowExchange(
-            grid, halo_windows(grid.partition, self.widths, trimmed=True), scratch
-        )
         mask = self._spread_out(present)
         reaches = np.array([self._four(sweep.reach, 0) for sweep in sweeps])
         stages = [self._stage(sweeps.pop(0)) for _ in reaches]
         self._field_size = prod(grid.local_shape[self._fold :])
-        plan = self.exchange.plan
+        windows = halo_windows(grid.partition, self.widths, trimmed=True)
+        plan, needed = Plan.of(grid.partition, windows, grid.comm.rank), np.zeros(grid.ndim, int)
         with grid.checking():
             if plan.kept:
                 window = self._four(plan.window_shape, 1)
                 self._own = own = self._four(plan.kept[1], (0, 1))
-                halo = [self._four(box, (0, 1)) for box in self.exchange.foreign_boxes]
-                self._block = _pieces(BLOCK, [own])
-                self._whole = np.vstack([self._block, _pieces(FOREIGN, halo)])
                 reaches = np.minimum(reaches, window)
-                self._program = program_of(stages, reaches, mask, window, own, order, dtype)
+                self._program, read = program_of(stages, reaches, mask, window, own, order, dtype)
                 self._layouts = RingLayouts(window, own, reaches, self._program.block, dtype)
+                beyond = np.abs(np.subtract(read, own)).max(axis=1)
+                needed[self._fold :] = beyond[4 - grid.ndim + self._fold :]
+        self._connect(grid, [int(width) for width in allreduce_max(grid, needed)])
+
+    def _connect(self, grid: Grid, widths: list[int]) -> None:
+        """Set up the exchange of so much of the window, and say where its boxes go."""
+        windows = halo_windows(grid.partition, widths, trimmed=True)
+        self.exchange = WindowExchange(grid, windows, self._scratch)
+        if kept := self.exchange.plan.kept:
+            shift = np.subtract(self._own, self._four(kept[1], (0, 1)))
+            halo = [
+                (self._four(box, (0, 1)) + shift).tolist() for box in self.exchange.foreign_boxes
+            ]
+            self._block = _pieces(BLOCK, [self._own])
+            self._whole = np.vstack([self._block, _pieces(FOREIGN, halo)])
+            top = int(shift[2, 0])
+            self._rows = top, top + self._four(self.exchange.plan.window_shape, 1)[2]
 
     def forward(self, x: np.ndarray, out: np.ndarray) -> Steps:
         foreign = self.exchange.foreign_buffer(x)
@@ -98,7 +110,7 @@ class Chain:
         group = self._layouts.group_size(fields, threads)
         rings = self._layouts.of(group)
         groups = -(-fields // group)
-        low, high = (0, rings.height) if transposed else self._own[2]
+        low, high = self._rows if transposed else self._own[2]
         teams, bands = _division(threads, groups, int(program.lags[-1]) / (high - low))
         cuts = [low + (high - low) * n // bands for n in range(bands + 1)]
         read, written = (self._block, self._whole) if transposed else (self._whole, self._block)

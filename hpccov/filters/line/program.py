@@ -33,10 +33,10 @@ def program_of(
     own: Box,
     order: int,
     dtype: np.dtype,
-) -> Program:
-    """Return the program for a window around the rank's `own` block, and empty `stages`.
+) -> tuple[Program, Box]:
+    """Return the program for a window around the rank's `own` block, and the box that it reads.
 
-    `reaches` is (stage, axis).
+    `reaches` is (stage, axis), and `stages` is emptied.
     """
     lags = np.append(0, np.cumsum(reaches[:, 2]))
     planar, lanes = prod(window[:2]) == 1, lanes_of(dtype)
@@ -46,7 +46,7 @@ def program_of(
     # more axes they cannot, and long strips read memory better.
     strips = np.where(planar & (reaches[:, 2] > 0), 64, 255 // VECTORS_A_LINE * width)
     first_run = np.empty((len(stages), (window[2] + lags[-1]) // block + 2), np.int64)
-    lines = _lines(stages, reaches, present, window, own, order)
+    lines, read = _lines(stages, reaches, present, window, own, order)
     # Pages that stay unused are never mapped, so a generous guess costs nothing.
     varied = [max(stage.weights.shape[3], present.shape[3]) > 1 for stage in stages]
     per_row = sum(4 + window[3] // int(size) for size in np.where(varied, width, strips))
@@ -65,7 +65,7 @@ def program_of(
     kernels[-2 * width :] = 1  # The loops look one kernel ahead.
     # Each length of this tuple is compiled anew, so the usual order gets loops of its own.
     sums = sum_polynomial(order) if order == 2 else (0.0,) * (6 - order) + sum_polynomial(order)
-    return Program(
+    program = Program(
         order=order,
         sums=sums,
         runs=tables.runs[:runs],
@@ -75,6 +75,7 @@ def program_of(
         lags=lags,
         block=block,
     )
+    return program, read
 
 
 def _tables(capacity: int, dtype: np.dtype, per_t: int, slack: int) -> Tables:
@@ -99,8 +100,8 @@ def _lines(
     window: Any,
     own: Box,
     order: int,
-) -> list[Lines]:
-    """Return the sweeps with the points that each must work on: those that the next one reads."""
+) -> tuple[list[Lines], Box]:
+    """Return the sweeps, each on the points that the next one reads, and the first one's box."""
     lines: list[Lines] = []
     low, high = np.transpose(own)
     wanted = np.ones((1, 1, 1, 1), bool)
@@ -112,9 +113,6 @@ def _lines(
         wanted = np.zeros(window, bool)
         wanted[tuple(slice(*span) for span in own)] = True
     for stage, reach in zip(stages[::-1], reaches[::-1], strict=True):
-        if traced and lines:
-            wanted = wanted.copy()
-            mark_sources(lines[0], tuple(reaches[-len(lines)].tolist()), wanted)
         corners: Any = tuple(low.tolist()), tuple(high.tolist())
         lines.insert(
             0,
@@ -131,4 +129,10 @@ def _lines(
             ),
         )
         low, high = np.maximum(low - reach, 0), np.minimum(high + reach, window)
-    return lines
+        if traced:
+            wanted = wanted.copy()
+            mark_sources(lines[0], tuple(reach.tolist()), wanted)
+    if not traced:
+        return lines, tuple((0, size) for size in window)
+    used = (np.flatnonzero(wanted.any(axis=tuple({0, 1, 2, 3} - {axis}))) for axis in range(4))
+    return lines, tuple((int(places[0]), int(places[-1]) + 1) for places in used)

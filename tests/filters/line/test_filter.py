@@ -155,6 +155,19 @@ def test_a_diagonal_tensor_sweeps_its_own_axes_alone():
     assert [len(chain._program.first_run) for chain in C._sweeps.chains] == [2]
 
 
+def test_the_halo_is_only_as_wide_as_the_lines_near_the_border_need():
+    y, x = np.indices((41, 43))
+    size = 0.3 + 9 * np.exp(-((y - 20) ** 2 + (x - 21) ** 2) / 20)
+    aspect = size[..., None, None] * np.array([[1, 0.5], [0.5, 1]])
+    C = hc.LineFilter(hc.Grid(size.shape, periodic=True), aspect)
+    assert C.reach == (10, 10)
+    assert C._sweeps.chains[0].exchange.plan.window_shape == (41 + 4, 43 + 4)
+    matrix = plain.line_filter(size.shape, aspect, periodic=(True, True))
+    values = np.random.default_rng(0).standard_normal(size.shape)
+    for ours, theirs in ((C, matrix), (C.T, matrix.T)):
+        np.testing.assert_allclose((ours @ values).ravel(), theirs @ values.ravel(), atol=1e-14)
+
+
 @pytest.mark.parametrize("fields", [1, 2, 5])
 def test_threads_and_out_change_nothing(monkeypatch, fields):
     rng = np.random.default_rng(0)
