@@ -31,7 +31,7 @@ from hpccov.compiling.simd import (
 )
 from hpccov.filters.line.records import ADDS, CUT
 
-_KERNELS_AHEAD = 32
+_KERNELS_AHEAD, _RUNS_AHEAD = 96, 40
 
 
 @inline_loop
@@ -139,6 +139,7 @@ def _stepper(transposed: bool) -> Any:
         ready_at, ready_stride, ready = -1, 0, (nothing, nothing, nothing)
         for number in range(program.first_run[sweep, step], program.first_run[sweep, step + 1]):
             run = program.runs[np.uintp(number)]
+            prefetch(program.runs, number + _RUNS_AHEAD)
             x, stop = np.intp(run.x), run.x + run.count * width
             kernel_at, stride = run.kernel * width, run.stride * width
             apart = offsets_of(vectors, len(vectors), stride)
