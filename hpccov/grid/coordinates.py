@@ -44,6 +44,13 @@ def signed_steps(values: np.ndarray, name: str, noise: float | None = None) -> n
     return np.gradient(values)
 
 
+def plane_coordinates(
+    coordinates: Sequence[np.ndarray], block: tuple[int, ...], axes: int = 2
+) -> list[np.ndarray]:
+    """Return the coordinates of a block's last `axes`, at each of its columns."""
+    return [np.broadcast_to(c[(0,) * (c.ndim - axes)], block[-axes:]) for c in coordinates[-axes:]]
+
+
 def unwrap_longitudes(longitude: np.ndarray) -> np.ndarray:
     """Return longitudes without their jump at the date line or at Greenwich."""
     finite = np.isfinite(longitude).all()

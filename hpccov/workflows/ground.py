@@ -11,6 +11,7 @@ from scipy.spatial import cKDTree
 from hpccov.analysis.variational.interpolation import Interpolation
 from hpccov.analysis.variational.site_means import place_in_space
 from hpccov.errors import InputError
+from hpccov.grid.coordinates import plane_coordinates
 from hpccov.io.fields.auxiliary_fields import read_aligned
 from hpccov.io.fields.axes import Hints
 from hpccov.io.fields.field import Field
@@ -114,6 +115,4 @@ def terrain_of_stations(
 
 def _columns_of(output: OutputGrid, axes: int = 2) -> np.ndarray:
     """Return the horizontal positions of this rank's columns."""
-    plane = output.grid.local_shape[-axes:]
-    lines = [c[(0,) * (c.ndim - axes)] for c in output.coordinates[-axes:]]
-    return np.stack([np.broadcast_to(line, plane) for line in lines], axis=-1)
+    return np.stack(plane_coordinates(output.coordinates, output.grid.local_shape, axes), axis=-1)

@@ -28,35 +28,42 @@ def share_compiling(comm: MPI.Intracomm) -> None:
     tasks = tasks[start:] + tasks[:start]
     with together(comm):
         for task in tasks[:: -1 if comm.rank % 2 else 1] if comm.size > 1 else ():
-            task(Grid((4, 12, 12), comm=MPI.COMM_SELF))
+            task()
 
 
-def _sweep(grid: Grid) -> None:
+def _grid(*shape: int, periodic: bool = False) -> Grid:
+    return Grid(shape, periodic=periodic, comm=MPI.COMM_SELF)
+
+
+def _sweep() -> None:
+    grid = _grid(4, 12, 12)
     smoother = LineFilter(grid, np.eye(3))
     smoother @ smoother.T @ np.ones((4, *grid.shape))
 
 
-def _trace_halos(grid: Grid) -> None:
+def _trace_halos() -> None:
     sizes = np.arange(1.0, 145).reshape(12, 12, 1, 1) / 100
-    LineFilter(Grid((12, 12), periodic=True, comm=grid.comm), sizes * np.eye(2))
+    LineFilter(_grid(12, 12, periodic=True), sizes * np.eye(2))
 
 
-def _move_halos(grid: Grid) -> None:
-    ring = Grid((4,), periodic=True, comm=grid.comm)
+def _move_halos() -> None:
+    ring = _grid(4, periodic=True)
     for dtype in (np.float64, np.float32):
         Compact.of(ring, np.arange(4, dtype=dtype)).add_halos([1])
 
 
-def _scan(grid: Grid) -> None:
+def _scan() -> None:
     require_finite("ones", np.ones(10**6))
 
 
-def _follow_rows(grid: Grid) -> None:
+def _follow_rows() -> None:
+    grid = _grid(4, 12, 12)
     blocks = blocks_of(grid, np.broadcast_to(np.eye(3) + 0.5, (1, 1, 1, 3, 3)))
     sweeps = list_sweeps(grid, blocks, 2, COLOURS[3], np.dtype(float))
     Rows(grid, sweeps, 2, np.ones(()), (0, 0, 0)).sum_squares(0.1, 0.0, lambda *_: None)
 
 
-def _coarsen(grid: Grid) -> None:
+def _coarsen() -> None:
+    grid = _grid(4, 12, 12)
     noise = Compact.of(grid, white_noise(grid, 0))
     average_onto(noise, Hierarchy(grid.partition, (1, 1, 1)), (0, 1, 1))

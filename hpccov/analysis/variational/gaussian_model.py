@@ -18,6 +18,7 @@ from hpccov.covariance.balance.geostrophic import Geostrophic
 from hpccov.covariance.balance.steps import Step
 from hpccov.covariance.balance.winds import Winds
 from hpccov.covariance.static.covariance import Covariance
+from hpccov.grid.coordinates import plane_coordinates
 from hpccov.grid.gradient import gradient
 from hpccov.grid.grid import Grid
 from hpccov.grid.locating import locate_columns
@@ -76,7 +77,7 @@ class GaussianModel:
             return parts[""]
         steps: list[Step] = []
         if variables.balanced is not None:
-            north = self._plane_coordinates()[0]
+            north = plane_coordinates(self.region.coordinates, self.grid.local_shape)[0]
             target, scale = names[variables.balanced], variables.per_metre
             steps.append(Geostrophic(target, psi, strength=scale, latitude=np.nan_to_num(north)))
         if variables.wind:
@@ -118,15 +119,12 @@ class GaussianModel:
         std = np.sqrt(sum(variance for variance, _ in terms))
         return Covariance(self.grid, Mixture(terms), std, progress=Progress(), **filters)
 
-    def _plane_coordinates(self) -> list[np.ndarray]:
-        plane = self.grid.local_shape[-2:]
-        return [
-            np.broadcast_to(c[(0,) * (c.ndim - 2)], plane) for c in self.region.coordinates[-2:]
-        ]
-
     def _orient(self) -> dict[str, Any]:
         """Return the keywords by which `Winds` gives components along the positions' own axes."""
-        grid, (north, east) = self.grid, self._plane_coordinates()
+        grid, (north, east) = (
+            self.grid,
+            plane_coordinates(self.region.coordinates, self.grid.local_shape),
+        )
         if grid.stands_for_mesh:
             return {}
         if self.region.sphere:
