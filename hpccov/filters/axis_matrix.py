@@ -18,7 +18,8 @@ class AxisMatrix:
 
     def __init__(self, matrix: np.ndarray, axis: int, dtype: np.dtype, scratch: Scratch) -> None:
         self._matrix, self._axis, self._scratch = np.array(matrix, dtype), axis, scratch
-        used = abs(matrix) > np.finfo(dtype).eps / 10
+        sizes = np.sqrt(abs(np.diagonal(matrix)))
+        used = abs(matrix) > np.finfo(dtype).eps / 10 * np.outer(sizes, sizes)
         self._ends = np.stack([used.argmax(1), len(used) - used[:, ::-1].argmax(1)], axis=1)
 
     def multiply(self, x: np.ndarray) -> None:
