@@ -59,15 +59,15 @@ def offsets_of(typing: Any, fields: Any, count: Any, size: Any) -> Any:
 
 
 @intrinsic
-def for_each_field(typing: Any, vector: Any, fields: Any) -> Any:
-    """Return a pack in which each field has, at each point, that point's lane of `vector`."""
-    pack = Pack(vector.dtype, vector.count * len(fields))
+def for_each_field(typing: Any, points: Any, fields: Any) -> Any:
+    """Return a pack in which each field has, at each point, that point's lane of `points`."""
+    pack = Pack(points.dtype, points.count * len(fields))
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         taken = [n // len(fields) for n in range(pack.count * pack.lanes)]
         return cgutils.pack_array(builder, _take(builder, vectors_of(builder, arguments[0]), taken))
 
-    return pack(vector, fields), emit
+    return pack(points, fields), emit
 
 
 @intrinsic

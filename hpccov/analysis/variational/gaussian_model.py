@@ -121,10 +121,8 @@ class GaussianModel:
 
     def _orient(self) -> dict[str, Any]:
         """Return the keywords by which `Winds` gives components along the positions' own axes."""
-        grid, (north, east) = (
-            self.grid,
-            plane_coordinates(self.region.coordinates, self.grid.local_shape),
-        )
+        grid = self.grid
+        north, east = plane_coordinates(self.region.coordinates, grid.local_shape)
         if grid.stands_for_mesh:
             return {}
         if self.region.sphere:

@@ -50,7 +50,7 @@ def program_of(
     # Pages that stay unused are never mapped, so a generous guess costs nothing.
     varied = [max(stage.weights.shape[3], present.shape[3]) > 1 for stage in stages]
     per_row = sum(4 + window[3] // int(size) for size in np.where(varied, width, strips))
-    capacity = 3 * prod(window[:3]) * per_row // 2 + int(strips.max()) + 1
+    capacity = 3 * prod(window[:3]) * per_row // 2 + int(strips.max()) + 2
     stages.clear()
     tables = _tables(capacity, dtype, lines_per_t(window, reaches), 0 if planar else 8)
     for lag, strip, firsts in zip(lags[1:], strips, first_run, strict=True):

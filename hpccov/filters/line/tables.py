@@ -152,10 +152,9 @@ def tabulate(
             for plane in range((high[0] - low[0]) * depth):
                 t, z = low[0] + plane // depth, low[1] + plane % depth
                 for y in range(max(top, low[2]), min(top + block, high[2])):
-                    if (
-                        max(tables.used[0], tables.used[1] // (2 * VECTORS_A_LINE)) + strip + 1
-                        > room
-                    ):
+                    # Each point of the strip may add a run, and the loops read one kernel more.
+                    taken = max(tables.used[0], tables.used[1] // (2 * VECTORS_A_LINE) + 1)
+                    if taken + strip + 1 > room:
                         return False
                     x, earlier = left, tables.used[0]
                     while x < right:
