@@ -112,7 +112,8 @@ class Transfer:
         """Return the array for the coarse points in use: the coarse `block`, if they are that."""
         if self._alone and block is not None:
             return block
-        return self._scratch.take(self, batch + self.exchange.plan.window_shape, self._dtype)
+        shape = batch + self.exchange.plan.window_shape
+        return self._scratch.take((self, "window"), shape, self._dtype)
 
     def fill(self, block: np.ndarray, window: np.ndarray) -> Steps:
         return self.exchange.sit_out() if self._alone else self.exchange.fill(block, window)
