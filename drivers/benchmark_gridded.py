@@ -5,7 +5,7 @@
 Each case runs on one core, on all ranks, on as many threads of one rank, and in float32. A timing
 is the best of several plain `A @ x`, so it includes the check of the input and a fresh output
 array. `COMMAND CASE` is to print another program's seconds for the same work. A round takes about
-three minutes and 10 GiB.
+three minutes.
 """
 
 import argparse
