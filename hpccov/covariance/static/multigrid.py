@@ -111,9 +111,9 @@ class Multigrid:
         transfer, block = generation.transfer, arrays.blocks.get(generation, values)
 
         def filtered() -> Steps:
-            source = values
             if transfer and not generation.gathered:
-                yield from transfer.fold(values, source := block)
+                yield from transfer.fold(values, block)
+            source = block if transfer else values
             # All have read the source by their first pause, so the term that overwrites it is last.
             terms = generation.terms[::-1]
             yield from side_by_side(
